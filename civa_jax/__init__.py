@@ -1,0 +1,71 @@
+"""Constrained independent vector analysis in JAX.
+
+`fit` and `fit_runs` work on arrays, `civa_jax.pure` holds the traceable functions beneath them,
+`civa_jax.fmri` goes from NIfTI files to a report, and `civa_jax.plots` draws the figures.
+"""
+
+from civa_jax import pure
+from civa_jax.errors import (
+    CivaWarning,
+    ConvergenceWarning,
+    InputError,
+    SampleSizeWarning,
+    SolverError,
+    TermError,
+)
+from civa_jax.estimate import Estimate
+from civa_jax.fitting import fit, fit_grid, fit_runs
+from civa_jax.metrics import cross_joint_isi, isi, joint_isi, similarity_factor
+from civa_jax.moments import Moments
+from civa_jax.preparation import prepare
+from civa_jax.results import Result, Runs
+from civa_jax.simulate import Simulation, simulate_hybrid, simulate_references
+from civa_jax.solvers.base import Status
+from civa_jax.solvers.optax_solver import OptaxSolver
+from civa_jax.solvers.quasi_newton import QuasiNewton
+from civa_jax.solvers.sweep import Sweep
+from civa_jax.term_check import TermReport, check_term
+from civa_jax.terms.base import Term, term
+from civa_jax.terms.threshold_free import iva_g, tf_civa
+from civa_jax.terms.thresholded import ar_civa, civa_fixed, pt_civa, thresholded
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CivaWarning",
+    "ConvergenceWarning",
+    "Estimate",
+    "InputError",
+    "Moments",
+    "OptaxSolver",
+    "QuasiNewton",
+    "Result",
+    "Runs",
+    "SampleSizeWarning",
+    "Simulation",
+    "SolverError",
+    "Status",
+    "Sweep",
+    "Term",
+    "TermError",
+    "TermReport",
+    "ar_civa",
+    "check_term",
+    "civa_fixed",
+    "cross_joint_isi",
+    "fit",
+    "fit_grid",
+    "fit_runs",
+    "isi",
+    "iva_g",
+    "joint_isi",
+    "prepare",
+    "pt_civa",
+    "pure",
+    "similarity_factor",
+    "simulate_hybrid",
+    "simulate_references",
+    "term",
+    "tf_civa",
+    "thresholded",
+]

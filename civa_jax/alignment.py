@@ -1,0 +1,31 @@
+"""Settling the order and the signs that IVA leaves open."""
+
+import numpy as np
+
+from civa_jax.metrics import match_components
+
+
+def reference_order(correlations: np.ndarray) -> np.ndarray:
+    """Return the order that puts each reference's best match first, from (K, M, N)."""
+    matched = match_components(np.abs(correlations).mean(axis=0))
+    return np.concatenate([matched, np.setdiff1d(np.arange(correlations.shape[2]), matched)])
+
+
+def component_signs(
+    own_correlations: np.ndarray, covariances: np.ndarray, mixing: np.ndarray
+) -> np.ndarray:
+    """Return the (K, N) signs to apply to the rows of the demixing matrices.
+
+    A referenced component correlates positively with its reference. For any other, the leading
+    eigenvector of Σ_n makes the subjects agree, and the common sign is the one that makes the
+    sum of the cubed entries of its unit-length mixing columns positive.
+    """
+    signs = np.ones(mixing.shape[:2])
+    n_references = own_correlations.shape[1]
+    signs[:, :n_references] = np.where(own_correlations < 0, -1, 1)
+    for component in range(n_references, mixing.shape[2]):
+        agreeing = np.where(np.linalg.eigh(covariances[component])[1][:, -1] < 0, -1, 1)
+        columns = mixing[:, :, component] / np.abs(mixing[:, :, component]).max(1, keepdims=True)
+        columns *= agreeing[:, None] / np.linalg.norm(columns, axis=1, keepdims=True)
+        signs[:, component] = -agreeing if (columns**3).sum() < 0 else agreeing
+    return signs

@@ -1,0 +1,231 @@
+"""The host loop: batches of runs, driven in compiled chunks.
+
+Returning to Python between chunks gives progress bars, Ctrl-C and checkpoints without a host
+callback, which would keep the program out of the compilation cache.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import threadpool_limits
+from tqdm.auto import tqdm
+
+from civa_jax import sharding
+from civa_jax.moments import Moments
+from civa_jax.solvers import driver
+from civa_jax.solvers.base import Solver, Status
+from civa_jax.solvers.driver import Progress, Solution
+from civa_jax.storage import ArrayCache, digest
+from civa_jax.terms.base import Term
+
+CHECKPOINT_SECONDS = 10.0
+_FLOPS_PER_CHUNK = 5e9
+
+
+@contextlib.contextmanager
+def precise() -> Iterator[None]:
+    """Allow float64 and forbid reduced-precision products, in this thread and block only."""
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+        yield
+
+
+class Lane(NamedTuple):
+    """One run: its term, and a function that makes its start when its batch is due."""
+
+    term: Term
+    start: Callable[[], np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """How the runs are carried out.
+
+    Attributes:
+        max_iter: The most iterations of a run.
+        width: Runs in a batch, over all devices. A short batch is padded, so one program serves.
+        workers: Batches under way at once.
+        mesh: The devices, if not the default one.
+        spread: Split a batch's runs over the mesh.
+    """
+
+    max_iter: int
+    width: int = 1
+    workers: int = 1
+    mesh: Mesh | None = None
+    spread: bool = False
+
+
+class _Shared(NamedTuple):
+    moments: Moments
+    solver: Solver
+    leaves: list[Any]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _program(
+    stage: str, schedule: Schedule, structure: Any, own: Any, shared: _Shared, until: Any
+) -> Any:
+    """Do one stage of a batch. ``own`` holds each lane's value and its own leaves of the term."""
+
+    def lane(own: Any, shared: _Shared, until: Any) -> Any:
+        value, varied = own
+        pairs = zip(shared.leaves, varied, strict=True)
+        term = structure.unflatten([common if mine is None else mine for common, mine in pairs])
+        if stage == "begin":
+            return driver.begin(value, shared.moments, term, shared.solver, schedule.max_iter)
+        if stage == "advance":
+            return driver.advance(value, shared.moments, term, shared.solver, until)
+        done = driver.finish(value, shared.moments, term)
+        return done._replace(state=done.state._replace(solver_state=None))
+
+    def batch(own: Any, shared: _Shared, until: Any) -> Any:
+        if len(jax.tree.leaves(own)[0]) > 1:
+            return jax.vmap(lane, (0, None, None))(own, shared, until)
+        single = lane(jax.tree.map(lambda leaf: leaf[0], own), shared, until)
+        return jax.tree.map(lambda leaf: leaf[None], single)
+
+    if schedule.mesh is None:
+        return batch(own, shared, until)
+    split, whole = PartitionSpec(sharding.AXIS), PartitionSpec()
+    run = batch
+    if schedule.spread:
+        specs = (split, whole, whole)
+        run = jax.shard_map(
+            batch, mesh=schedule.mesh, in_specs=specs, out_specs=split, check_vma=False
+        )
+    everywhere = NamedSharding(schedule.mesh, whole)
+    return jax.lax.with_sharding_constraint(run(own, shared, until), everywhere)
+
+
+class _Batches:
+    """The batches of one call, and what they share."""
+
+    def __init__(
+        self,
+        lanes: Sequence[Lane],
+        moments: Moments,
+        solver: Solver,
+        schedule: Schedule,
+        cache: ArrayCache | None,
+    ) -> None:
+        self.lanes, self.schedule, self.cache = lanes, schedule, cache
+        self.stop = threading.Event()
+        self.structure = jax.tree.structure(lanes[0].term)
+        columns = list(zip(*(jax.tree.leaves(lane.term) for lane in lanes), strict=True))
+        # Arrays that every run has in common are shared. Numbers always get an axis, so that
+        # the program is the same whichever of them differ.
+        self.varies = [
+            np.ndim(column[0]) == 0
+            or any(leaf is not column[0] and not np.array_equal(leaf, column[0]) for leaf in column)
+            for column in columns
+        ]
+        leaves = [None if own else col[0] for col, own in zip(columns, self.varies, strict=True)]
+        self.shared = sharding.replicate(_Shared(moments, solver, leaves), schedule.mesh)
+        flops = 4 * moments.n_subjects**2 * moments.n_components**3 * schedule.width
+        # By size and not by the clock: several processes must cut their chunks alike.
+        self.chunk = int(np.clip(_FLOPS_PER_CHUNK / flops, 1, 100))
+        self.key = "" if cache is None else self._problem_key()
+
+    def _inputs(self, first: int) -> tuple[np.ndarray, list[Any]]:
+        lanes = list(self.lanes[first : first + self.schedule.width])
+        lanes += lanes[-1:] * (self.schedule.width - len(lanes))
+        columns = zip(*(jax.tree.leaves(lane.term) for lane in lanes), strict=True)
+        varied = [np.stack(c) if own else None for c, own in zip(columns, self.varies, strict=True)]
+        return np.stack([lane.start() for lane in lanes]), varied
+
+    def _arguments(self, stage: str, value: Any, varied: Any, until: int = 0) -> tuple[Any, ...]:
+        schedule = dataclasses.replace(self.schedule, workers=1)
+        return stage, schedule, self.structure, (value, varied), self.shared, np.int32(until)
+
+    def _call(self, stage: str, value: Any, varied: Any, until: int = 0) -> Any:
+        return _program(*self._arguments(stage, value, varied, until))
+
+    def _problem_key(self) -> str:
+        """Hash the data and the program's own text, which also covers a user's term."""
+        starts, varied = self._inputs(0)
+        blank = _program.eval_shape(*self._arguments("begin", starts, varied))
+        code = _program.lower(*self._arguments("advance", blank, varied)).as_text()
+        shards = [s for leaf in jax.tree.leaves(self.shared) for s in leaf.addressable_shards]
+        return digest(code, *(np.asarray(shard.data) for shard in shards if shard.replica_id == 0))
+
+    def compile(self) -> None:
+        """Compile all stages, so that concurrent workers do not each do it."""
+        starts, varied = self._inputs(0)
+        progress = self._call("advance", self._call("begin", starts, varied), varied)
+        jax.block_until_ready(self._call("finish", progress, varied))
+
+    def run(self, first: int, report: Callable[[int, bool], None]) -> list[Solution]:
+        """Run the batch that begins with lane ``first``, from its checkpoint if it has one."""
+        starts, varied = self._inputs(first)
+        progress: Progress = self._call("begin", starts, varied)
+        key = f"solver-{digest(self.key, starts, *varied)}"
+        if self.cache is not None and (stored := self.cache.get(key)) is not None:
+            restored = jax.tree.structure(progress).unflatten(stored)
+            progress = sharding.replicate(restored, self.schedule.mesh)
+        done, due = int(np.max(progress.state.n_iter)), time.monotonic() + CHECKPOINT_SECONDS
+        while self._unfinished(progress, done) and not self.stop.is_set():
+            until = min(done + self.chunk, self.schedule.max_iter)
+            progress = self._call("advance", progress, varied, until)
+            reached = int(np.max(np.asarray(progress.state.n_iter)))
+            report(reached - done, False)
+            done = reached
+            pausing = self.stop.is_set() or not self._unfinished(progress, done)
+            if self.cache is not None and (pausing or time.monotonic() >= due):
+                self.cache.put(key, jax.device_get(jax.tree.leaves(progress)))
+                due = time.monotonic() + CHECKPOINT_SECONDS
+        if self.stop.is_set():
+            return []
+        solutions = jax.device_get(self._call("finish", progress, varied))
+        report(0, True)
+        count = min(self.schedule.width, len(self.lanes) - first)
+        return [jax.tree.map(lambda leaf, i=i: leaf[i], solutions) for i in range(count)]
+
+    def _unfinished(self, progress: Progress, done: int) -> bool:
+        running = np.asarray(progress.state.status) == Status.RUNNING
+        return done < self.schedule.max_iter and bool(running.any())
+
+
+def run_lanes(
+    lanes: Sequence[Lane],
+    moments: Moments,
+    solver: Solver,
+    schedule: Schedule,
+    cache: ArrayCache | None,
+    progress: bool,
+) -> list[Solution]:
+    """Run every lane to its end, and return NumPy solutions. Call it inside `precise`."""
+    batches = _Batches(lanes, moments, solver, schedule, cache)
+    firsts = range(0, len(lanes), schedule.width)
+    finished = 0
+    with tqdm(desc="Solving", disable=not progress, unit=" iterations") as bar:
+
+        def report(iterations: int, batch_ended: bool) -> None:
+            nonlocal finished
+            bar.update(iterations)
+            if batch_ended and len(lanes) > 1:
+                finished = min(finished + schedule.width, len(lanes))
+                bar.set_postfix_str(f"{finished}/{len(lanes)} runs")
+
+        if min(schedule.workers, len(firsts)) == 1:
+            return [solution for first in firsts for solution in batches.run(first, report)]
+
+        def work(first: int) -> list[Solution]:
+            with precise():
+                return batches.run(first, report)
+
+        # Idle BLAS threads spin, and would take the cores that the other batches need.
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(schedule.workers) as pool:
+            batches.compile()
+            try:
+                return [solution for batch in pool.map(work, firsts) for solution in batch]
+            finally:
+                batches.stop.set()

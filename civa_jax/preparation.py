@@ -1,0 +1,150 @@
+"""From users' arrays to checked moments, in bounded memory."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+from tqdm.auto import tqdm
+
+from civa_jax import memory, sharding
+from civa_jax.cross_moments import cross_moments
+from civa_jax.errors import InputError
+from civa_jax.moments import Moments
+from civa_jax.sample_size import voxels_per_sample, warn_if_crowded
+from civa_jax.storage import ArrayCache, digest
+from civa_jax.validation import checked_references, float_dtype, fraction, real_array
+from civa_jax.whitening import fit_whitener
+
+
+def data_shape(x: Any) -> tuple[int, int, int]:
+    """Return (K, N, V) from the first subject, or say what is wrong with ``x``."""
+    wanted = "it must be (K, N, V), or a list of K arrays of shape (N, V)"
+    if hasattr(x, "shape") and len(x.shape) != 3:
+        raise InputError(f"x has shape {tuple(x.shape)}; {wanted}.")
+    if isinstance(x, str | Mapping) or not (hasattr(x, "__len__") and hasattr(x, "__getitem__")):
+        raise InputError(f"x is a {type(x).__name__}; {wanted}.")
+    if len(x) < 2:
+        raise InputError(f"x has {len(x)} subject(s), but IVA needs at least 2 subjects.")
+    n_components, n_voxels = real_array("x[0]", x[0], "(N, V)").shape
+    if not 2 <= n_components < n_voxels:
+        raise InputError(
+            f"x[0] has shape {(n_components, n_voxels)}, but (N, V) needs at least 2 components "
+            "and more voxels than components. Is it transposed?"
+        )
+    return len(x), n_components, n_voxels
+
+
+def _refuse_copies(cross: np.ndarray, rows: range, names: Sequence[str]) -> None:
+    # A block of R is orthogonal only if its two subjects span the same space.
+    for subject, blocks in zip(rows, cross, strict=True):
+        overlap = np.einsum("lij,lij->l", blocks, blocks, dtype=float) / blocks.shape[-1]
+        for other in np.flatnonzero(overlap > 1 - 1e-5):
+            if other != subject:
+                raise InputError(
+                    f"{names[subject]} and {names[other]} are duplicates: the same data, up to "
+                    "mixing. Their covariance is singular; remove one of them."
+                )
+
+
+def prepare(
+    x: Any,
+    references: ArrayLike | None = None,
+    *,
+    dtype: DTypeLike = "float64",
+    shrinkage: float = 0.0,
+    devices: Sequence[Any] | None = None,
+    cache: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> Moments:
+    """Check, centre and whiten the data, and return the moments that every fit of it can share.
+
+    Args:
+        x: (K, N, V), or any sequence of (N, V) arrays. Subjects are read one at a time and more
+            than once, so a memory map or a sequence that loads on demand is never held whole.
+        references: (M, V), or None.
+        dtype: Of R. "float32" halves its memory, and a fit can still compute in float64.
+        shrinkage: δ, by which the cross-subject moments shrink towards zero.
+        devices: Shard R by subject over these devices; each process builds only its own rows.
+        cache: A folder in which finished blocks of R are kept, and found again by content.
+        progress: Show progress bars.
+
+    Raises:
+        InputError: For wrong shapes, non-finite values, a rank-deficient or repeated subject,
+            or a constant or repeated reference.
+    """
+    shape = data_shape(x)
+    moments, smoothness = build_moments(
+        x,
+        references,
+        [f"x[{subject}] (subject {subject})" for subject in range(shape[0])],
+        dtype=dtype,
+        shrinkage=shrinkage,
+        devices=devices,
+        cache=cache,
+        progress=progress,
+    )
+    warn_if_crowded(*shape, shape[2] / smoothness, shrinkage)
+    return moments
+
+
+def build_moments(
+    x: Any,
+    references: ArrayLike | None,
+    names: Sequence[str],
+    *,
+    dtype: DTypeLike,
+    shrinkage: float,
+    devices: Sequence[Any] | None,
+    cache: str | os.PathLike[str] | None,
+    progress: bool,
+) -> tuple[Moments, float]:
+    """Return `prepare`'s moments and the voxels per independent sample along the voxel axis."""
+    n_subjects, n_components, n_voxels = shape = data_shape(x)
+    stored_as, shrinkage = float_dtype("dtype", dtype), fraction("shrinkage", shrinkage)
+    maps = checked_references(references, n_components, n_voxels)
+    mesh = sharding.make_mesh(devices)
+    rows = sharding.local_subjects(n_subjects, mesh)
+    needed = memory.moments_bytes(n_subjects, n_components, stored_as.itemsize)
+    if (needed := needed * len(rows) // n_subjects) > (limit := memory.memory_limit()):
+        raise InputError(
+            f"The moments of K = {n_subjects} subjects and N = {n_components} components need "
+            f"{memory.in_words(needed)}, but the memory is {memory.in_words(limit)}. Use fewer "
+            "components, dtype='float32', or devices= on several machines."
+        )
+
+    whiteners, projections, keys, smoothness = [], [], [], []
+    for index, name in enumerate(tqdm(names, "Whitening", disable=not progress, unit="subject")):
+        subject = real_array(name, x[index], "(N, V)")
+        if subject.shape != shape[1:]:
+            raise InputError(
+                f"{name} has shape {subject.shape}, but {names[0]} has {shape[1:]}. Give every "
+                "subject the same number of components and the same voxels."
+            )
+        whitener = fit_whitener(subject, name)
+        whiteners.append(whitener)
+        projections.append(maps @ (subject - whitener.mean).T @ whitener.matrix.T / n_voxels)
+        if cache is not None:
+            keys.append(digest(subject))
+        if index < 3:
+            white = whitener.apply(subject)
+            smoothness.append(voxels_per_sample(white[:, 1:], white[:, :-1]))
+
+    def load(subjects: range) -> np.ndarray:
+        block = np.empty((len(subjects), n_components, n_voxels), stored_as)
+        for slot, index in enumerate(subjects):
+            block[slot] = whiteners[index].apply(x[index])
+        return block.reshape(-1, n_voxels)
+
+    store = None if cache is None else ArrayCache(cache)
+    local = cross_moments(
+        load, shape, rows, stored_as, cache=store, subject_keys=keys, progress=progress
+    )
+    _refuse_copies(local, rows, names)
+    with jax.enable_x64(True):
+        cross = local if mesh is None else sharding.split_by_subject(local, mesh)
+    whitening = np.stack([whitener.matrix for whitener in whiteners])
+    moments = Moments(cross, np.stack(projections), whitening, n_voxels, shrinkage)
+    return moments, float(np.median(smoothness))

@@ -1,0 +1,19 @@
+"""Array types of the pure layer: K subjects, N components, M references, V voxels."""
+
+from typing import TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+AnyArray: TypeAlias = jax.Array | np.ndarray
+Number: TypeAlias = float | np.number | AnyArray
+
+Scalar: TypeAlias = Float[jax.Array, ""]
+Data: TypeAlias = Float[AnyArray, "K N V"]
+References: TypeAlias = Float[AnyArray, "M V"]
+Demixing: TypeAlias = Float[AnyArray, "K N N"]
+Matrices: TypeAlias = Float[jax.Array, "K N N"]
+Covariances: TypeAlias = Float[jax.Array, "N K K"]
+Correlations: TypeAlias = Float[jax.Array, "K M N"]
+PerReference: TypeAlias = Float[jax.Array, "K M"]

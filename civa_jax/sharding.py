@@ -1,0 +1,72 @@
+"""Placing arrays on devices: whole, or split by subject."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from civa_jax.errors import InputError
+
+AXIS = "devices"
+
+
+def make_mesh(devices: Sequence[Any] | None) -> Mesh | None:
+    """Return a one-axis mesh in process order, or None for the default device."""
+    if devices is None:
+        return None
+    if not isinstance(devices, Sequence) or {type(each) for each in devices} != {jax.Device}:
+        raise InputError(f"devices is {devices!r}; give a list of devices, such as jax.devices().")
+    ordered = sorted(set(devices), key=lambda device: (device.process_index, device.id))
+    return Mesh(np.array(ordered), (AXIS,), axis_types=(AxisType.Auto,))
+
+
+def mesh_of(array: Any) -> Mesh | None:
+    """Return the mesh that an array lies on, if it has one."""
+    mesh = getattr(getattr(array, "sharding", None), "mesh", None)
+    return mesh if isinstance(mesh, Mesh) else None
+
+
+def replicate(tree: Any, mesh: Mesh | None) -> Any:
+    """Put every leaf whole on every device. On a CPU, an aligned array is not copied."""
+    if mesh is None:
+        return jax.device_put(tree)
+    whole = NamedSharding(mesh, PartitionSpec())
+
+    def place(leaf: Any) -> jax.Array:
+        if mesh_of(leaf) == mesh:
+            return leaf
+        array = np.asarray(leaf)
+        return jax.make_array_from_callback(array.shape, whole, lambda _: array)
+
+    return jax.tree.map(place, tree)
+
+
+def local_subjects(n_subjects: int, mesh: Mesh | None) -> range:
+    """Return the rows of R that this process holds, with the padding that evens the split."""
+    if mesh is None:
+        return range(n_subjects)
+    share = -(-n_subjects // mesh.size)
+    mine = [i for i, d in enumerate(mesh.devices) if d.process_index == jax.process_index()]
+    if not mine:
+        raise InputError("devices holds no device of this process. Pass jax.devices().")
+    return range(mine[0] * share, (mine[-1] + 1) * share)
+
+
+def split_by_subject(local: np.ndarray, mesh: Mesh) -> jax.Array:
+    """Make one array, sharded on its first axis, from each process's `local_subjects` rows."""
+    pieces = np.split(local, len(mesh.local_devices))
+    return jax.make_array_from_single_device_arrays(
+        (len(pieces[0]) * mesh.size, *local.shape[1:]),
+        NamedSharding(mesh, PartitionSpec(AXIS)),
+        [jax.device_put(*pair) for pair in zip(pieces, mesh.local_devices, strict=True)],
+    )
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return zeros on a 64-byte boundary, which JAX on a CPU adopts without a copy."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    offset = -raw.ctypes.data % 64
+    return raw[offset : offset + size].view(dtype).reshape(shape)

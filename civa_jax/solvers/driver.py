@@ -1,0 +1,112 @@
+"""One driver for all solvers."""
+
+from typing import NamedTuple
+
+import chex
+import jax.numpy as jnp
+from jax import Array, lax
+
+from civa_jax.estimate import Estimate
+from civa_jax.linalg import unit_rows
+from civa_jax.moments import Moments
+from civa_jax.objective import evaluate
+from civa_jax.shapes import Demixing
+from civa_jax.solvers.base import Solver, State, Status, StepInfo, largest_row_norm
+from civa_jax.solvers.sweep import Sweep
+from civa_jax.terms.base import Term
+
+PAPER_SWEEP = Sweep()
+
+
+class Progress(NamedTuple):
+    """A run under way: its state and its fixed-size cost history."""
+
+    state: State
+    cost_history: Array
+
+
+class Solution(NamedTuple):
+    """A finished run, in whitened coordinates and with the signs that the solver left.
+
+    Attributes:
+        state: The last state, with the demixing matrices, the status and the iteration count.
+        cost_history: (max_iter,): the objective at the start of each iteration. Entries from
+            ``state.n_iter`` on are NaN.
+        cost: The final objective.
+        iva_cost: The IVA cost's share of it.
+        gradient_norm: The length of the longest row of the final gradient.
+        covariances: Σ, (N, K, K).
+    """
+
+    state: State
+    cost_history: Array
+    cost: Array
+    iva_cost: Array
+    gradient_norm: Array
+    covariances: Array
+
+
+def init(demixing: Demixing, moments: Moments, term: Term, solver: Solver = PAPER_SWEEP) -> State:
+    """Start from ``demixing``, (K, N, N), which acts on the whitened data."""
+    chex.assert_shape(demixing, (moments.n_subjects, moments.n_components, moments.n_components))
+    return solver.init(unit_rows(demixing), moments, term)
+
+
+def step(
+    state: State, moments: Moments, term: Term, solver: Solver = PAPER_SWEEP
+) -> tuple[State, StepInfo]:
+    """Do one iteration."""
+    return solver.step(state, moments, term)
+
+
+def begin(
+    demixing: Demixing, moments: Moments, term: Term, solver: Solver, max_iter: int
+) -> Progress:
+    """Return a run that has not iterated yet."""
+    state = init(demixing, moments, term, solver)
+    return Progress(state, jnp.full(max_iter, jnp.nan, state.demixing.dtype))
+
+
+def advance(
+    progress: Progress, moments: Moments, term: Term, solver: Solver, until: int | Array
+) -> Progress:
+    """Iterate until the run ends or has done ``until`` iterations in all."""
+
+    def unfinished(progress: Progress) -> Array:
+        return (progress.state.status == Status.RUNNING) & (progress.state.n_iter < until)
+
+    def iterate(progress: Progress) -> Progress:
+        state, info = solver.step(progress.state, moments, term)
+        return Progress(state, progress.cost_history.at[progress.state.n_iter].set(info.cost))
+
+    return lax.while_loop(unfinished, iterate, progress)
+
+
+def finish(progress: Progress, moments: Moments, term: Term) -> Solution:
+    """Evaluate the last point, and settle the status."""
+    state = progress.state
+    last = evaluate(state.demixing, moments, term, state.term_state)
+    cost = last.iva_cost + term.watched(Estimate(state.demixing, moments), state.term_state)
+    gradient_norm = largest_row_norm(last.gradient)
+    status = jnp.where(state.status == Status.RUNNING, Status.MAX_ITER.value, state.status)
+    status = jnp.where(jnp.isfinite(cost + gradient_norm), status, Status.FAILED.value)
+    return Solution(
+        state._replace(status=status),
+        progress.cost_history,
+        cost,
+        last.iva_cost,
+        gradient_norm,
+        last.covariances,
+    )
+
+
+def solve(
+    demixing: Demixing,
+    moments: Moments,
+    term: Term,
+    solver: Solver = PAPER_SWEEP,
+    max_iter: int = 1000,
+) -> Solution:
+    """Run a solver to its end. Under ``jit``, ``max_iter`` is the only static argument."""
+    progress = begin(demixing, moments, term, solver, max_iter)
+    return finish(advance(progress, moments, term, solver, max_iter), moments, term)

@@ -1,0 +1,192 @@
+"""The door through which every constraint enters a solver."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from civa_jax.errors import InputError, TermError
+from civa_jax.estimate import Estimate
+from civa_jax.linalg import cast_floats, unit_rows
+from civa_jax.moments import Moments
+from civa_jax.shapes import Demixing, Matrices, Number, Scalar
+
+Function = Callable[..., Any]
+
+
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Term:
+    """A scalar added to the IVA cost. Make one with `term`; combine with ``+`` and ``*``.
+
+    It is a pytree: ``params`` are traced and the rest is static, so other numbers need no new
+    compilation.
+    """
+
+    params: dict[str, Any]
+    name: str = _static()
+    function: Function = _static()
+    init: Function | None = _static()
+    update: Function | None = _static()
+    monitor: Function | None = _static()
+    separable: bool = _static()
+
+    # Makes NumPy scalars defer to __rmul__ rather than wrap the term in an array.
+    __array_ufunc__ = None
+
+    @property
+    def has_state(self) -> bool:
+        """Whether the term changes between iterations."""
+        return self.init is not None
+
+    def replace(self, **params: Any) -> "Term":
+        """Return the same term with some parameters changed."""
+        if unknown := sorted(set(params) - set(self.params)):
+            raise InputError(
+                f"{self.name} has no parameter {', '.join(unknown)}. "
+                f"Its parameters are: {', '.join(self.params) or 'none'}."
+            )
+        return dataclasses.replace(self, params=self.params | _as_leaves(params))
+
+    def start(self, estimate: Estimate) -> Any:
+        """Return the first state, or None for a term without state."""
+        return None if self.init is None else self._call(self.init, estimate)
+
+    def advance(self, estimate: Estimate, state: Any) -> Any:
+        """Return the state for the iteration that begins at ``estimate``."""
+        return state if self.update is None else self._call(self.update, estimate, state)
+
+    def value(self, estimate: Estimate, state: Any = None) -> Any:
+        """Return the scalar whose gradient the solver follows."""
+        return self._call(self.function, estimate, *([state] if self.has_state else []))
+
+    def watched(self, estimate: Estimate, state: Any = None) -> Any:
+        """Return the term's share of the objective that is reported and controls the step."""
+        if self.monitor is None:
+            return self.value(estimate, state)
+        return self._call(self.monitor, estimate, state)
+
+    def _call(self, function: Function, estimate: Estimate, *state: Any) -> Any:
+        dtype = estimate.white_demixing.dtype
+        return cast_floats(function(estimate, *state, **cast_floats(self.params, dtype)), dtype)
+
+    def __add__(self, other: Any) -> "Term":
+        if isinstance(other, int) and other == 0:  # so that sum() works
+            return self
+        if not callable(other) and not isinstance(other, Term):
+            return NotImplemented
+        parts = (self, other if isinstance(other, Term) else term(other))
+        return _weighted_sum(parts, (1.0, 1.0), " + ".join(part.name for part in parts))
+
+    __radd__ = __add__
+
+    def __mul__(self, weight: Number) -> "Term":
+        return _weighted_sum((self,), (weight,), f"weight * ({self.name})")
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Term":
+        return self * -1.0
+
+    def __sub__(self, other: "Term") -> "Term":
+        return self + -other
+
+
+def term(
+    function: Function,
+    /,
+    *,
+    init: Function | None = None,
+    update: Function | None = None,
+    monitor: Function | None = None,
+    separable: bool = False,
+    name: str | None = None,
+    **params: Any,
+) -> Term:
+    """Make a constraint term from a scalar JAX function; autodiff supplies its gradient.
+
+    Args:
+        function: ``function(estimate, **params)``, or ``function(estimate, state, **params)``
+            for a term with state.
+        init: ``init(estimate, **params)`` gives the first state, any pytree of arrays.
+        update: ``update(estimate, state, **params)`` gives the next state, at the start of
+            each iteration.
+        monitor: ``monitor(estimate, state, **params)`` is reported in the objective in place
+            of ``function``, for a term with state.
+        separable: Promise that the term is a sum over subjects. The sweep then takes its
+            gradient once a sweep, not once a subject.
+        name: For messages and summaries; the function's name by default.
+        **params: Numbers, arrays, pytrees of them or functions, passed on by keyword.
+
+    Example:
+        >>> def pull(estimate, weight):
+        ...     return -weight * (estimate.similarities**2).sum()
+        >>> term(pull, weight=0.5, separable=True).name
+        'pull'
+    """
+    if not callable(function):
+        raise TermError(f"A term needs a function of the estimate, not {type(function).__name__}.")
+    if (init is None) != (update is None) or (monitor is not None and init is None):
+        raise TermError("A term with state needs both init and update; give both, or no state.")
+    label = name or str(getattr(function, "__name__", type(function).__name__))
+    return Term(_as_leaves(params), label, function, init, update, monitor, separable)
+
+
+def require_range(name: str, value: Any, wanted: str, holds: Callable[[np.ndarray], Any]) -> Any:
+    """Return a parameter as floats, refusing a value out of range. A traced one passes."""
+    if isinstance(value, jax.core.Tracer):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf" or array.size == 0 or not np.all(holds(array)):
+        raise InputError(f"{name} is {value!r}; it must be {wanted}.")
+    return float(array) if array.ndim == 0 else array.astype(float)
+
+
+def _as_leaves(params: dict[str, Any]) -> dict[str, Any]:
+    """Move functions into the static structure, where JAX can carry them."""
+    return jax.tree.map(
+        lambda leaf: jax.tree_util.Partial(leaf) if callable(leaf) else leaf, params
+    )
+
+
+def _weighted_sum(parts: tuple[Term, ...], weights: tuple[Any, ...], name: str) -> Term:
+    params = {"parts": parts, "weights": weights}
+    separable = all(part.separable for part in parts)
+    if any(part.has_state for part in parts):
+        return Term(params, name, _sum_value, _sum_init, _sum_update, _sum_watched, separable)
+    return Term(params, name, _sum_value, None, None, None, separable)
+
+
+def _sum_init(estimate: Estimate, *, parts: Any, weights: Any) -> Any:
+    return tuple(part.start(estimate) for part in parts)
+
+
+def _sum_update(estimate: Estimate, states: Any, *, parts: Any, weights: Any) -> Any:
+    return tuple(part.advance(estimate, state) for part, state in zip(parts, states, strict=True))
+
+
+def _sum_value(estimate: Estimate, states: Any = None, *, parts: Any, weights: Any) -> Any:
+    triples = zip(weights, parts, states or [None] * len(parts), strict=True)
+    return sum(weight * part.value(estimate, state) for weight, part, state in triples)
+
+
+def _sum_watched(estimate: Estimate, states: Any, *, parts: Any, weights: Any) -> Any:
+    triples = zip(weights, parts, states, strict=True)
+    return sum(weight * part.watched(estimate, state) for weight, part, state in triples)
+
+
+def term_value(demixing: Demixing, moments: Moments, term: Term, state: Any = None) -> Scalar:
+    """Evaluate a term. Rows are normalised first, so their length does not matter."""
+    return term.value(Estimate(unit_rows(demixing), moments), state)
+
+
+def term_gradient(demixing: Demixing, moments: Moments, term: Term, state: Any = None) -> Matrices:
+    """Differentiate `term_value`. Each row of the result is orthogonal to its demixing row."""
+    return jax.grad(term_value)(jnp.asarray(demixing), moments, term, state)

@@ -1,0 +1,48 @@
+"""The methods with a fixed objective: IVA-G and tf-cIVA."""
+
+import jax.numpy as jnp
+
+from civa_jax.estimate import Estimate
+from civa_jax.shapes import Correlations, Number, Scalar
+from civa_jax.terms.base import Function, Term, require_range, term
+
+
+def absolute_correlation(estimate: Estimate) -> Correlations:
+    """Return the paper's similarity measure ε, for every subject, reference and component."""
+    return jnp.abs(estimate.correlations)
+
+
+def _no_constraint(estimate: Estimate) -> Scalar:
+    return jnp.zeros((), estimate.white_demixing.dtype)
+
+
+def iva_g() -> Term:
+    """Return IVA-G (Anderson, Adalı and Li, 2012): the IVA cost with no constraint."""
+    return term(_no_constraint, separable=True, name="iva-g")
+
+
+def is_unconstrained(method: Term) -> bool:
+    """Tell whether a term is IVA-G's."""
+    return method.function is _no_constraint
+
+
+def _threshold_free(estimate: Estimate, lam: Number, similarity: Function) -> Scalar:
+    n_references = estimate.moments.n_references
+    squares = similarity(estimate)[:, :, :n_references] ** 2
+    own = jnp.eye(n_references, dtype=bool)
+    return lam / 2 * jnp.where(own, -squares, squares).sum()
+
+
+def tf_civa(lam: Number = 1.0, *, similarity: Function = absolute_correlation) -> Term:
+    """Return threshold-free cIVA (Vu et al., 2024).
+
+    The term is ``λ/2 Σ_k Σ_n (Σ_{m≠n} ε²(r_n, y_m[k]) - ε²(r_n, y_n[k]))``, with n and m over
+    the referenced components.
+
+    Args:
+        lam: λ. The paper uses 1 for simulated data and 100 for real data.
+        similarity: ``similarity(estimate)`` gives ε, (K, M, N); subject k's entries may depend
+            on subject k's demixing matrix only.
+    """
+    lam = require_range("lam", lam, "finite and at least 0", lambda v: (v >= 0) & (v < jnp.inf))
+    return term(_threshold_free, separable=True, name="tf-civa", lam=lam, similarity=similarity)

@@ -1,0 +1,122 @@
+"""Checks of arrays and numbers that users pass."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from civa_jax.errors import InputError
+
+
+def real_array(name: str, value: Any, layout: str) -> np.ndarray:
+    """Return ``value`` as an array of real numbers with as many axes as ``layout`` names."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries. Remove them, or fill them in.")
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a regular array; it must be {layout}.") from error
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} has dtype {array.dtype}; it must hold real numbers, {layout}.")
+    if array.ndim != len(layout.strip("(,)").split(",")) or array.size == 0:
+        raise InputError(f"{name} has shape {array.shape}; it must be {layout}, and not empty.")
+    return array
+
+
+def finite_array(name: str, value: Any, layout: str) -> np.ndarray:
+    """Return ``value`` as a finite float64 array with as many axes as ``layout`` names."""
+    array = real_array(name, value, layout).astype(np.float64, copy=False)
+    if not np.isfinite(array).all():
+        places = np.argwhere(~np.isfinite(array))
+        raise InputError(
+            f"{name} has {len(places)} non-finite values (NaN or infinity), the first at index "
+            f"{tuple(places[0].tolist())}. Remove or replace them."
+        )
+    return array
+
+
+def whole_number(name: str, value: Any, least: int, most: int | None = None) -> int:
+    """Return ``value`` if it is an integer in range."""
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not is_whole or value < least or (most is not None and value > most):
+        wanted = f"of at least {least}" if most is None else f"from {least} to {most}"
+        raise InputError(f"{name} is {value!r}; it must be a whole number {wanted}.")
+    return int(value)
+
+
+def positive_number(name: str, value: Any) -> float:
+    """Return ``value`` if it is a finite number above zero."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} is {value!r}; it must be a finite number above 0.")
+    return float(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    """Return ``value`` if it lies in [0, 1)."""
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < 1:
+        raise InputError(f"{name} is {value!r}; it must be at least 0 and below 1.")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Any) -> str:
+    """Return ``value`` if it is among the names in ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}; use one of: {', '.join(choices)}.")
+    return value
+
+
+def float_dtype(name: str, value: Any) -> np.dtype:
+    """Return float32 or float64, however it was spelled."""
+    try:
+        spelled = np.dtype(value).name
+    except TypeError:
+        spelled = str(value)
+    return np.dtype(one_of(name, spelled, ("float64", "float32")))
+
+
+def standardised(rows: np.ndarray) -> np.ndarray:
+    """Give each row zero mean and unit variance, whatever its scale."""
+    scaled = rows / np.abs(rows).max(axis=-1, keepdims=True)
+    centred = scaled - scaled.mean(axis=-1, keepdims=True)
+    return centred / centred.std(axis=-1, keepdims=True)
+
+
+def constant_rows(rows: np.ndarray) -> np.ndarray:
+    """Mark the rows that vary by no more than rounding."""
+    highest, lowest = rows.max(axis=-1), rows.min(axis=-1)
+    return highest - lowest <= 1e-13 * np.maximum(np.abs(highest), np.abs(lowest))
+
+
+def repeated_rows(standard: np.ndarray) -> np.ndarray:
+    """Return the pairs of standardised rows that are the same up to sign, as (pairs, 2)."""
+    correlations = standard @ standard.T / standard.shape[1]
+    return np.argwhere(np.triu(np.abs(correlations), 1) > 1 - 1e-9)
+
+
+def checked_references(references: Any, n_components: int, n_voxels: int) -> np.ndarray:
+    """Return the references standardised, (M, V); M is 0 for None."""
+    if references is None:
+        return np.zeros((0, n_voxels))
+    maps = finite_array("references", references, "(M, V)")
+    if maps.shape[1] != n_voxels:
+        remedy = "Transpose it." if len(maps) == n_voxels else "Use one mask for both."
+        raise InputError(
+            f"references has shape {maps.shape}, but x has V = {n_voxels} voxels. {remedy}"
+        )
+    if len(maps) > n_components:
+        raise InputError(
+            f"There are M = {len(maps)} references but only N = {n_components} components. "
+            "Use fewer references, or keep more components of x."
+        )
+    if (constant := np.flatnonzero(constant_rows(maps))).size:
+        raise InputError(
+            f"references{constant.tolist()} is constant, so nothing can correlate with it. "
+            "Remove that reference."
+        )
+    maps = standardised(maps)
+    for first, second in repeated_rows(maps)[:1]:
+        raise InputError(
+            f"references[{second}] repeats references[{first}] (a duplicate up to scale, sign "
+            "and offset). Remove one of them."
+        )
+    return maps
