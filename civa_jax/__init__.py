@@ -28,6 +28,7 @@ from civa_jax.term_check import TermReport, check_term
 from civa_jax.terms.base import Term, term
 from civa_jax.terms.threshold_free import iva_g, tf_civa
 from civa_jax.terms.thresholded import ar_civa, civa_fixed, pt_civa, thresholded
+from civa_jax.tuning import LambdaPath, lambda_path
 
 __version__ = "0.1.0"
 
@@ -36,6 +37,7 @@ __all__ = [
     "ConvergenceWarning",
     "Estimate",
     "InputError",
+    "LambdaPath",
     "Moments",
     "OptaxSolver",
     "QuasiNewton",
@@ -59,6 +61,7 @@ __all__ = [
     "isi",
     "iva_g",
     "joint_isi",
+    "lambda_path",
     "prepare",
     "pt_civa",
     "pure",

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 from civa_jax import sharding
@@ -29,6 +29,12 @@ from civa_jax.terms.base import Term
 
 CHECKPOINT_SECONDS = 10.0
 _FLOPS_PER_CHUNK = 5e9
+_SUBJECTS_FOR_BLAS_THREADS = 300
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextlib.contextmanager
@@ -169,7 +175,7 @@ class _Batches:
         progress: Progress = self._call("begin", starts, varied)
         key = f"solver-{digest(self.key, starts, *varied)}"
         if self.cache is not None and (stored := self.cache.get(key)) is not None:
-            restored = jax.tree.structure(progress).unflatten(stored)
+            restored = jax.tree.unflatten(jax.tree.structure(progress), stored)
             progress = sharding.replicate(restored, self.schedule.mesh)
         done, due = int(np.max(progress.state.n_iter)), time.monotonic() + CHECKPOINT_SECONDS
         while self._unfinished(progress, done) and not self.stop.is_set():
@@ -206,7 +212,12 @@ def run_lanes(
     batches = _Batches(lanes, moments, solver, schedule, cache)
     firsts = range(0, len(lanes), schedule.width)
     finished = 0
-    with tqdm(desc="Solving", disable=not progress, unit=" iterations") as bar:
+    # BLAS threads gain nothing on small factorisations, and spin on cores that others need.
+    blas_threads = 1 if moments.n_subjects < _SUBJECTS_FOR_BLAS_THREADS else None
+    with (
+        _blas().limit(limits=blas_threads),
+        tqdm(desc="Solving", disable=not progress, unit=" iterations") as bar,
+    ):
 
         def report(iterations: int, batch_ended: bool) -> None:
             nonlocal finished
@@ -222,8 +233,7 @@ def run_lanes(
             with precise():
                 return batches.run(first, report)
 
-        # Idle BLAS threads spin, and would take the cores that the other batches need.
-        with threadpool_limits(1, "blas"), ThreadPoolExecutor(schedule.workers) as pool:
+        with ThreadPoolExecutor(schedule.workers) as pool:
             batches.compile()
             try:
                 return [solution for batch in pool.map(work, firsts) for solution in batch]

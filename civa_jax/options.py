@@ -95,8 +95,13 @@ def place_moments(moments: Moments, dtype: np.dtype, mesh: Any, shard: bool) -> 
         if len(local) < len(rows):
             local = np.pad(local, [(0, len(rows) - len(local))] + [(0, 0)] * 3)
         cross = sharding.split_by_subject(local, mesh)
-    small = (np.asarray(each, dtype) for each in (moments.reference, moments.whitening))
-    placed = Moments(cross, *small, np.int64(moments.n_voxels), dtype.type(moments.shrinkage))  # type: ignore[arg-type, misc, call-arg]
+    placed = Moments(
+        cross=cross,
+        reference=np.asarray(moments.reference, dtype),
+        whitening=np.asarray(moments.whitening, dtype),
+        n_voxels=np.asarray(moments.n_voxels, np.int64),
+        shrinkage=np.asarray(moments.shrinkage, dtype),
+    )
     return sharding.replicate(placed, mesh)
 
 

@@ -41,7 +41,7 @@ def _refuse_copies(cross: np.ndarray, rows: range, names: Sequence[str]) -> None
     # A block of R is orthogonal only if its two subjects span the same space.
     for subject, blocks in zip(rows, cross, strict=True):
         overlap = np.einsum("lij,lij->l", blocks, blocks, dtype=float) / blocks.shape[-1]
-        for other in np.flatnonzero(overlap > 1 - 1e-5):
+        for other in np.flatnonzero(overlap > 1 - 1e-5).tolist():
             if other != subject:
                 raise InputError(
                     f"{names[subject]} and {names[other]} are duplicates: the same data, up to "
@@ -76,7 +76,7 @@ def prepare(
             or a constant or repeated reference.
     """
     shape = data_shape(x)
-    moments, smoothness = build_moments(
+    moments = build_moments(
         x,
         references,
         [f"x[{subject}] (subject {subject})" for subject in range(shape[0])],
@@ -86,6 +86,8 @@ def prepare(
         cache=cache,
         progress=progress,
     )
+    first = [fit_whitener(x[index], "x").apply(x[index]) for index in range(min(3, shape[0]))]
+    smoothness = voxels_per_sample(first, [(slice(1, None), slice(-1))])
     warn_if_crowded(*shape, shape[2] / smoothness, shrinkage)
     return moments
 
@@ -100,8 +102,8 @@ def build_moments(
     devices: Sequence[Any] | None,
     cache: str | os.PathLike[str] | None,
     progress: bool,
-) -> tuple[Moments, float]:
-    """Return `prepare`'s moments and the voxels per independent sample along the voxel axis."""
+) -> Moments:
+    """Return `prepare`'s moments; ``names`` are how errors refer to the subjects."""
     n_subjects, n_components, n_voxels = shape = data_shape(x)
     stored_as, shrinkage = float_dtype("dtype", dtype), fraction("shrinkage", shrinkage)
     maps = checked_references(references, n_components, n_voxels)
@@ -115,7 +117,7 @@ def build_moments(
             "components, dtype='float32', or devices= on several machines."
         )
 
-    whiteners, projections, keys, smoothness = [], [], [], []
+    whiteners, projections, keys = [], [], []
     for index, name in enumerate(tqdm(names, "Whitening", disable=not progress, unit="subject")):
         subject = real_array(name, x[index], "(N, V)")
         if subject.shape != shape[1:]:
@@ -128,9 +130,6 @@ def build_moments(
         projections.append(maps @ (subject - whitener.mean).T @ whitener.matrix.T / n_voxels)
         if cache is not None:
             keys.append(digest(subject))
-        if index < 3:
-            white = whitener.apply(subject)
-            smoothness.append(voxels_per_sample(white[:, 1:], white[:, :-1]))
 
     def load(subjects: range) -> np.ndarray:
         block = np.empty((len(subjects), n_components, n_voxels), stored_as)
@@ -146,5 +145,4 @@ def build_moments(
     with jax.enable_x64(True):
         cross = local if mesh is None else sharding.split_by_subject(local, mesh)
     whitening = np.stack([whitener.matrix for whitener in whiteners])
-    moments = Moments(cross, np.stack(projections), whitening, n_voxels, shrinkage)
-    return moments, float(np.median(smoothness))
+    return Moments(cross, np.stack(projections), whitening, n_voxels, shrinkage)

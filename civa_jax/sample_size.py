@@ -1,6 +1,8 @@
 """The warning for too few voxels. docs/scale.md has the measurements behind the numbers."""
 
 import warnings
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,17 +13,27 @@ CROWDED = 1.0
 RECOMMENDED_SHRINKAGE = 0.1
 
 
-def voxels_per_sample(one: np.ndarray, neighbour: np.ndarray) -> float:
-    """Return how many voxels along one axis count as one independent sample.
+def voxels_per_sample(
+    subjects: Sequence[np.ndarray], neighbours: Sequence[tuple[Any, Any]]
+) -> float:
+    """Estimate how many voxels count as one independent sample.
 
-    Both arguments are white (N, pairs) data at neighbouring voxels. The roughest direction in
-    them stands for the noise, whose autocorrelation is taken to be Gaussian.
+    What the other subjects cannot explain of the first stands for its noise, whose
+    autocorrelation is taken to be Gaussian along each axis.
+
+    Args:
+        subjects: A few subjects' white (N, V) data.
+        neighbours: For each axis, two indices into the voxels that pair them with the next.
     """
-    if one.shape[1] <= len(one):
-        return 1.0
-    lagged = one @ neighbour.T / one.shape[1]
-    roughest = np.clip(np.linalg.eigvalsh((lagged + lagged.T) / 2)[0], 0, 0.999)
-    return float(1 + 2 * (roughest ** (2 * np.arange(1, 200) ** 2)).sum())
+    others = np.concatenate(subjects[1:], dtype=float)
+    weights = np.linalg.lstsq(others @ others.T, others @ subjects[0].T)[0]
+    noise = subjects[0] - weights.T @ others
+    product = 1.0
+    for one, other in ((noise[:, first], noise[:, second]) for first, second in neighbours):
+        if energy := np.sqrt(np.vdot(one, one) * np.vdot(other, other)):
+            correlation = np.clip(np.vdot(one, other) / energy, 0, 0.999)
+            product *= 1 + 2 * (correlation ** (2 * np.arange(1, 200) ** 2)).sum()
+    return float(product)
 
 
 def warn_if_crowded(

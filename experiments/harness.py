@@ -101,7 +101,9 @@ def line_panels(
     figure = Figure(figsize=(3.5 * len(panels), 3.6), layout="constrained")
     grid = figure.subplots(1, len(panels), squeeze=False)[0]
     for axes, (column, label) in zip(grid, panels.items(), strict=True):
-        for marker, (name, rows) in zip("osD^vP<>X*", table.groupby(lines, sort=False), strict=False):
+        for marker, (name, rows) in zip(
+            "osD^vP<>X*", table.groupby(lines, sort=False), strict=False
+        ):
             values = rows.groupby(x)[column]
             mean, spread = values.mean(), values.std().fillna(0)
             axes.errorbar(mean.index, mean, spread, marker=marker, ms=4, capsize=2, label=name)

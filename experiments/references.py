@@ -37,9 +37,7 @@ def main() -> None:
     """Run every method from the same seeds, at each number of references."""
     experiment = Experiment("references", __doc__)
     size, n_subjects, n_voxels, counts, n_runs = (
-        (4, 4, 2000, [4], 2)
-        if experiment.quick
-        else (20, 40, PAPER_VOXELS, [4, 8, 12, 16, 20], 20)
+        (4, 4, 2000, [4], 2) if experiment.quick else (20, 40, PAPER_VOXELS, [4, 8, 12, 16, 20], 20)
     )
     references = experiment.references(size, n_voxels)
     mixing = np.random.default_rng(0).standard_normal((n_subjects, size, size))
@@ -49,9 +47,11 @@ def main() -> None:
         rows += experiment.cell((references, mixing, counts, seed), compute)
     table = pd.DataFrame(rows)
     cells = ["n_references", "method"]
-    table["cross_joint_isi"] = table.groupby(cells)["demixing"].transform(
-        lambda runs: civa_jax.cross_joint_isi(runs.tolist())
-    ).astype(float)
+    table["cross_joint_isi"] = (
+        table.groupby(cells)["demixing"]
+        .transform(lambda runs: civa_jax.cross_joint_isi(runs.tolist()))
+        .astype(float)
+    )
     table = table.drop(columns="demixing")
     panels = {column: label for column, label in PANELS.items() if column in table}
     experiment.save_table(table.groupby(cells, sort=False).mean().reset_index())

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
@@ -55,9 +56,9 @@ class OptaxSolver:
             value_fn=lambda demixing: objective(demixing, moments, term, term_state),
         )
         converged = largest_row_norm(here.gradient) < self.tol
-        stepped = unit_rows(optax.apply_updates(state.demixing, updates))  # type: ignore[arg-type]
+        stepped = unit_rows(optax.apply_updates(state.demixing, updates))
         # The test was made at the old point, so a converged run stays there.
-        demixing = jax.numpy.where(converged, state.demixing, stepped)
+        demixing = jnp.where(converged, state.demixing, stepped)
         cost = here.iva_cost + watched
         status = status_of(cost, demixing, converged)
         own = cast_floats(own, demixing.dtype)

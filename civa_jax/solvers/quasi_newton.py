@@ -42,7 +42,7 @@ class QuasiNewtonState(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    count: Array
+    tries: Array
     length: Array
     accepted: Array
     demixing: Array
@@ -189,15 +189,17 @@ def _line_search(
         rise = there.cost - here.cost
         falls = rise <= _SUFFICIENT_DECREASE * length * slope
         # Where rounding hides the decrease, as it soon does in float32, the slopes decide.
-        flattens = (rise <= rounding) & ((there.gradient * (direction @ moved)).sum() <= -0.8 * slope)
+        flattens = (rise <= rounding) & (
+            (there.gradient * (direction @ moved)).sum() <= -0.8 * slope
+        )
         accepted = jnp.where(-length * slope > rounding, falls, flattens)
         accepted &= jnp.isfinite(there.cost) & jnp.isfinite(there.gradient).all()
-        return _Trial(last.count + 1, length, accepted, moved, there)
+        return _Trial(last.tries + 1, length, accepted, moved, there)
 
     first_length = jnp.minimum(1, _LONGEST_STEP / largest_row_norm(velocity))
     untried = _Trial(jnp.int32(0), 2 * first_length, jnp.asarray(False), demixing, here)
     return lax.while_loop(
-        lambda trial: ~trial.accepted & (trial.count < _MAX_TRIALS) & (slope < 0), attempt, untried
+        lambda trial: ~trial.accepted & (trial.tries < _MAX_TRIALS) & (slope < 0), attempt, untried
     )
 
 

@@ -110,7 +110,7 @@ def _sweep(
         pending = lax.dynamic_update_slice_in_dim(pending, change, 2 * (subject % _DELAY), axis=1)
         return columns.at[subject].set(moved), new_rows.at[subject].set(row), pending
 
-    def visit_block(carry: tuple[Array, ...], first: Array) -> tuple[tuple[Array, ...], None]:
+    def visit_block(carry: Any, first: Array) -> tuple[Any, None]:
         columns, new_rows, precisions = carry
         columns, new_rows, pending = lax.fori_loop(
             first,

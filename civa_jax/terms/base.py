@@ -15,10 +15,7 @@ from civa_jax.moments import Moments
 from civa_jax.shapes import Demixing, Matrices, Number, Scalar
 
 Function = Callable[..., Any]
-
-
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
+STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
@@ -31,12 +28,12 @@ class Term:
     """
 
     params: dict[str, Any]
-    name: str = _static()
-    function: Function = _static()
-    init: Function | None = _static()
-    update: Function | None = _static()
-    monitor: Function | None = _static()
-    separable: bool = _static()
+    name: str = dataclasses.field(metadata=STATIC)
+    function: Function = dataclasses.field(metadata=STATIC)
+    init: Function | None = dataclasses.field(metadata=STATIC)
+    update: Function | None = dataclasses.field(metadata=STATIC)
+    monitor: Function | None = dataclasses.field(metadata=STATIC)
+    separable: bool = dataclasses.field(metadata=STATIC)
 
     # Makes NumPy scalars defer to __rmul__ rather than wrap the term in an array.
     __array_ufunc__ = None

@@ -30,7 +30,7 @@ def _threshold_free(estimate: Estimate, lam: Number, similarity: Function) -> Sc
     n_references = estimate.moments.n_references
     squares = similarity(estimate)[:, :, :n_references] ** 2
     own = jnp.eye(n_references, dtype=bool)
-    return lam / 2 * jnp.where(own, -squares, squares).sum()
+    return jnp.where(own, -squares, squares).sum() * lam / 2
 
 
 def tf_civa(lam: Number = 1.0, *, similarity: Function = absolute_correlation) -> Term:

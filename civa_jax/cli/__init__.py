@@ -1,0 +1,1 @@
+"""The ``civa`` command."""

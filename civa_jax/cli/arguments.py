@@ -1,0 +1,191 @@
+"""The command's flags. Each is the keyword of the same name in `civa_jax.fmri`."""
+
+import argparse
+from typing import Any
+
+import civa_jax
+from civa_jax.options import METHODS, SOLVERS, STARTS
+
+
+def _group(parser: argparse.ArgumentParser, title: str) -> Any:
+    return parser.add_argument_group(title).add_argument
+
+
+def _frequency(text: str) -> float | None:
+    return None if text.lower() in ("none", "off", "0") else float(text)
+
+
+def _add_output(parser: argparse.ArgumentParser, default: str | None) -> None:
+    add = _group(parser, "output")
+    where = f" (default: {default})" if default else ""
+    add(
+        "--out",
+        metavar="DIR",
+        required=default is None,
+        default=default,
+        help=f"the result folder{where}",
+    )
+    add("--overwrite", action="store_true", default=False, help="replace an earlier result there")
+
+
+def _add_inputs(parser: argparse.ArgumentParser) -> None:
+    add = _group(parser, "input")
+    add(
+        "scans",
+        nargs="+",
+        metavar="BOLD",
+        help="4D scans, patterns, folders of 3D volumes, a list of these, or an fMRIPrep folder",
+    )
+    add(
+        "--references",
+        nargs="+",
+        required=True,
+        metavar="TEMPLATE",
+        help="one 4D or several 3D images",
+    )
+    add("--mask", help="the voxels to use (default: fMRIPrep's masks, else automatic)")
+    add("--labels", metavar="FILE", help="the maps' domains or names, or numbers that select some")
+    add(
+        "--join-runs",
+        action="store_true",
+        help="join a person's runs in time (default: keep apart)",
+    )
+    add = _group(parser, "fMRIPrep folders")
+    add("--task", help="needed if there are several")
+    add(
+        "--space", help="needed if there are several; MNI152NLin6Asym:res-2 also picks a resolution"
+    )
+    add("--participant-label", nargs="+", metavar="LABEL", help="use only these people")
+    add("--session", nargs="+", metavar="LABEL", help="use only these sessions")
+    add(
+        "--confounds",
+        metavar="STRATEGY",
+        help="regress out motion, simple, simple-gsr, scrubbing, compcor or none (default)",
+    )
+    add = _group(parser, "reduction")
+    add("--drop-volumes", type=int, metavar="COUNT", help="drop each run's first volumes")
+    add("--smoothing", type=float, metavar="FWHM", help="smooth by this many mm")
+    add(
+        "--no-scale-voxels",
+        dest="scale_voxels",
+        action="store_false",
+        help="keep each voxel's own variance",
+    )
+    add("--components", type=int, metavar="N", help="default: a few more than the references")
+
+
+def _add_method(parser: argparse.ArgumentParser) -> None:
+    add = _group(parser, "method")
+    add("--method", choices=list(METHODS), help="default: tf-civa")
+    add("--lambda", "--lam", dest="lam", type=float, help="tf-civa's weight (default: 100)")
+    add("--rho", type=float, help="civa-fixed's threshold (default: 0.5)")
+    add("--gamma", type=float, help="the penalty (default: 100 for ar-civa, 3 for the other two)")
+    add("--mu-max", type=float, help="ar-civa's cap on the multipliers (default: 1)")
+    add("--thresholds", type=float, nargs="+", metavar="RHO", help="the grid of pt-civa or ar-civa")
+    add(
+        "--shrinkage", type=float, metavar="DELTA", help="of the cross-subject moments (default: 0)"
+    )
+    add = _group(parser, "solver")
+    add("--runs", type=int, metavar="R", help="keep the most consistent of R runs (default: 1)")
+    add("--seed", type=int, metavar="S", help="of the first run (default: 0)")
+    add("--solver", choices=list(SOLVERS), help="default: sweep")
+    add("--init", choices=list(STARTS), help="default: random")
+    add("--max-iter", type=int, metavar="COUNT", help="default: 1000")
+    add("--tol", type=float, help="the solver's tolerance")
+    add("--dtype", choices=["float64", "float32"], help="of the arithmetic (default: float64)")
+    add(
+        "--moments-dtype",
+        choices=["float64", "float32"],
+        help="of the stored moments (default: --dtype)",
+    )
+
+
+def _add_analysis(parser: argparse.ArgumentParser) -> None:
+    switch = argparse.BooleanOptionalAction
+    add = _group(parser, "time courses")
+    add("--tr", type=float, metavar="SECONDS", help="default: the sidecar's, else the header's")
+    add("--detrend", action=switch, help="default: on")
+    add(
+        "--timecourse-confounds",
+        metavar="PATTERN",
+        help="tables to regress out, as in 'rp_{id}.txt'",
+    )
+    add("--despike", action=switch, help="default: on")
+    add("--low-pass", type=_frequency, metavar="HZ", help="default: 0.15; 'none' turns it off")
+    add("--high-pass", type=_frequency, metavar="HZ", help="default: none")
+    add = _group(parser, "group test")
+    add("--participants", metavar="FILE", help="a table with a row a person")
+    add("--group", metavar="COLUMN", help="the column that holds the groups")
+    add(
+        "--contrast",
+        nargs=2,
+        metavar=("A", "B"),
+        help="test A minus B (default: in alphabetical order)",
+    )
+    add("--covariates", nargs="+", metavar="COLUMN", help="adjust for these in a linear model")
+    add("--pooled", action=switch, help="assume equal variances (default: Welch's test)")
+    add("--alpha", type=float, help="the false discovery rate (default: 0.05)")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """Return the parser. A flag that is not given is absent, so the library's default holds."""
+    parser = argparse.ArgumentParser(
+        "civa", description="Constrained independent vector analysis of fMRI.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"civa-jax {civa_jax.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, usage: str | None = None) -> argparse.ArgumentParser:
+        # Abbreviations would turn every new flag into a break of someone's script.
+        sub = commands.add_parser(
+            name,
+            help=text,
+            description=text,
+            usage=usage,
+            allow_abbrev=False,
+            argument_default=argparse.SUPPRESS,
+        )
+        sub.add_argument("--quiet", action="store_true", default=False, help="no progress bars")
+        return sub
+
+    fit = command(
+        "fit",
+        "find each subject's networks, and write statistics and a report",
+        "civa fit BOLD... --references TEMPLATE --out DIR [options]",
+    )
+    _add_inputs(fit)
+    _add_output(fit, None)
+    _add_method(fit)
+    _add_analysis(fit)
+    add = _group(fit, "running")
+    add("--dry-run", action="store_true", default=False, help="check and describe the job only")
+    add(
+        "--cache",
+        metavar="DIR",
+        default=True,
+        help="for resuming (default: the user's cache folder)",
+    )
+    add("--no-cache", dest="cache", action="store_false", help="keep nothing for later runs")
+
+    report = command("report", "redo a result's statistics and report, without solving again")
+    report.add_argument("study", metavar="DIR", help="a result of civa fit")
+    report.add_argument(
+        "--no-group", dest="group", action="store_const", const=None, help="drop the group test"
+    )
+    _add_analysis(report)
+
+    compare = command("compare", "compare the first result with others of the same subjects")
+    compare.add_argument("studies", nargs="+", metavar="DIR", help="results of civa fit")
+    compare.add_argument("--alpha", type=float, help="the false discovery rate (default: 0.05)")
+    _add_output(compare, "civa-comparison")
+
+    demo = command("demo", "simulate a small cohort, fit it, and score the result")
+    demo.add_argument("--seed", type=int, default=0, help="of the simulation (default: 0)")
+    _add_output(demo, "civa-demo")
+
+    cache = command("cache", "show the cache's place and size")
+    cache.add_argument(
+        "--cache", metavar="DIR", default=True, help="default: the user's cache folder"
+    )
+    cache.add_argument("--clear", action="store_true", default=False, help="delete its contents")
+    return parser

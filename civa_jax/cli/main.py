@@ -1,0 +1,143 @@
+"""Running a command, and turning every expected failure into a message and an exit code."""
+
+import contextlib
+import errno
+import shutil
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+from tqdm.auto import tqdm
+
+from civa_jax import memory
+from civa_jax.cli.arguments import make_parser
+from civa_jax.errors import CivaWarning, InputError, SolverError
+from civa_jax.storage import ArrayCache
+
+# The commands import the imaging libraries themselves, so that --help need not wait for them.
+
+
+def _compiled_programs(root: Path) -> Path:
+    return ArrayCache(root).folder / "compiled"
+
+
+def _keep_compiled_programs(cache: Any) -> None:
+    """Let a second run skip compilation, unless the user has set JAX's cache up already."""
+    from civa_jax.fmri.caching import cache_root, can_write_in
+
+    folder = _compiled_programs(cache_root(cache))
+    if (
+        cache is not False
+        and can_write_in(folder)
+        and not jax.config.values["jax_compilation_cache_dir"]
+    ):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _fit(progress: bool, dry_run: bool, **options: Any) -> str:
+    from civa_jax import fmri
+    from civa_jax.fmri.summary import describe_study
+
+    if dry_run:
+        return f"{fmri.dry_run(**options)}\nDry run: no problem was found, and nothing was written."
+    _keep_compiled_programs(options["cache"])
+    return describe_study(fmri.fit_study(progress=progress, **options))
+
+
+def _report(progress: bool, **options: Any) -> str:
+    from civa_jax.fmri import report_study
+    from civa_jax.fmri.summary import describe_study
+
+    return describe_study(report_study(progress=progress, **options))
+
+
+def _compare(progress: bool, **options: Any) -> str:
+    from civa_jax.fmri import compare_studies
+
+    table = compare_studies(**options).table
+    text = table.to_string(index=False, na_rep="-", float_format="{:.4g}".format)
+    return f"{text}\nReport: {Path(options['out']) / 'report.html'}"
+
+
+def _demo(progress: bool, out: str, overwrite: bool, seed: int) -> str:
+    from civa_jax.fmri.demo import run_demo
+    from civa_jax.fmri.summary import describe_study
+
+    study, recovery = run_demo(
+        Path(out).expanduser(), overwrite=overwrite, seed=seed, progress=progress
+    )
+    return f"{recovery}\n\n{describe_study(study)}"
+
+
+def _cache(progress: bool, cache: Any, clear: bool) -> str:
+    from civa_jax.fmri.caching import cache_root
+
+    folder = ArrayCache(cache_root(cache)).folder
+    if clear and folder.exists():
+        shutil.rmtree(folder)
+    size = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+    return f"{folder}: {memory.in_words(size)}"
+
+
+_COMMANDS: dict[str, Any] = {
+    "fit": _fit,
+    "report": _report,
+    "compare": _compare,
+    "demo": _demo,
+    "cache": _cache,
+}
+
+
+def _printable(text: str, stream: Any) -> str:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _say(text: str) -> None:
+    tqdm.write(_printable(text, sys.stderr), file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _terminal_manners() -> Iterator[None]:
+    """Print warnings plainly, and treat a scheduler's SIGTERM like Ctrl-C."""
+    with warnings.catch_warnings(), contextlib.ExitStack() as stack:
+        warnings.simplefilter("default", CivaWarning)
+        warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
+        if threading.current_thread() is threading.main_thread():
+            earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            stack.callback(signal.signal, signal.SIGTERM, earlier)
+        yield
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run ``civa``. It exits with 0, with 2 for unusable input, 130 if stopped, or else 1."""
+    options = vars(make_parser().parse_args(argv))
+    command, progress = _COMMANDS[options.pop("command")], not options.pop("quiet")
+    try:
+        with _terminal_manners():
+            print(_printable(command(progress, **options), sys.stdout))
+    except InputError as error:
+        _say(f"Error: {error}")
+        return 2
+    except KeyboardInterrupt:
+        _say("Stopped. No earlier result was harmed; run the same command to go on.")
+        return 130
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "Free some disk space" if full else "Check that path and its permissions"
+        where = error.filename or options.get("out") or options.get("study")
+        _say(f"Error: {where}: {error.strerror or error}. {remedy}, then run the command again.")
+        return 1
+    except MemoryError:
+        _say("Error: out of memory. Use fewer components or a smaller mask; see --dry-run.")
+        return 1
+    except SolverError as error:
+        _say(f"Error: {error}")
+        return 1
+    return 0

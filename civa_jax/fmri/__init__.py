@@ -1,0 +1,31 @@
+"""From NIfTI files to networks, statistics and a report, and each piece as a plain function."""
+
+from civa_jax.fmri.compare import Comparison, compare_studies
+from civa_jax.fmri.connectivity import fnc, fnc_difference, mean_fnc, paired_fnc_difference
+from civa_jax.fmri.demo import Cohort, simulate_cohort
+from civa_jax.fmri.pipeline import dry_run, fit_study, report_study
+from civa_jax.fmri.statistics import TTest, group_test, paired_test
+from civa_jax.fmri.study import Study, load_study
+from civa_jax.fmri.timecourses import clean_timecourses, power_ratio, power_spectra
+
+__all__ = [
+    "Cohort",
+    "Comparison",
+    "Study",
+    "TTest",
+    "clean_timecourses",
+    "compare_studies",
+    "dry_run",
+    "fit_study",
+    "fnc",
+    "fnc_difference",
+    "group_test",
+    "load_study",
+    "mean_fnc",
+    "paired_fnc_difference",
+    "paired_test",
+    "power_ratio",
+    "power_spectra",
+    "report_study",
+    "simulate_cohort",
+]

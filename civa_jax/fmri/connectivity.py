@@ -1,0 +1,98 @@
+"""Functional network connectivity (FNC), and tests on it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from civa_jax.errors import InputError
+from civa_jax.fmri.statistics import TTest, group_test, paired_test
+from civa_jax.validation import constant_rows, finite_array
+
+_STACK = "(subjects, components, components)"
+
+
+def fisher_z(correlations: ArrayLike) -> np.ndarray:
+    """Return arctanh r, kept finite at r = ±1."""
+    return np.arctanh(np.clip(correlations, -1 + 1e-15, 1 - 1e-15))
+
+
+def fnc(timecourses: ArrayLike) -> np.ndarray:
+    """Return the Pearson correlations between the columns of (volumes, components)."""
+    values = finite_array("timecourses", timecourses, "(volumes, components)")
+    if (constant := np.flatnonzero(constant_rows(values.T))).size:
+        raise InputError(f"Time courses {constant.tolist()} are constant and have no correlation.")
+    matrix = np.atleast_2d(np.corrcoef(values, rowvar=False))
+    return np.where(np.eye(len(matrix), dtype=bool), 1, (matrix + matrix.T) / 2)
+
+
+def _stack(name: str, matrices: ArrayLike) -> np.ndarray:
+    stack = finite_array(name, matrices, _STACK)
+    if stack.shape[1] != stack.shape[2] or np.abs(stack).max() > 1 + 1e-9:
+        raise InputError(f"{name} must be {_STACK} of Pearson r, between -1 and 1.")
+    return stack
+
+
+def mean_fnc(matrices: ArrayLike) -> np.ndarray:
+    """Average (subjects, components, components) correlations through Fisher z."""
+    mean = np.tanh(fisher_z(_stack("matrices", matrices)).mean(axis=0))
+    return np.where(np.eye(len(mean), dtype=bool), 1, mean)
+
+
+def _pairs_as_z(name: str, matrices: ArrayLike) -> np.ndarray:
+    stack = _stack(name, matrices)
+    rows, columns = np.triu_indices(stack.shape[1], 1)
+    if not rows.size:
+        raise InputError(f"{name} has one component, so there is no pair to test.")
+    return fisher_z(stack[:, rows, columns])
+
+
+def _pair_table(test: TTest, names: Sequence[str], means: Sequence[str]) -> pd.DataFrame:
+    rows, columns = np.triu_indices(len(names), 1)
+    if len(rows) != len(test.t):
+        raise InputError(f"names has {len(names)} entries; give one for each component.")
+    labels = np.asarray(names, dtype=object)
+    table = {"a": labels[rows], "b": labels[columns], "t": test.t, "p": test.p, "q": test.q}
+    table |= {means[0]: np.tanh(test.first_mean), means[1]: np.tanh(test.second_mean)}
+    return pd.DataFrame(table | {"df": test.df})
+
+
+def fnc_difference(
+    matrices: ArrayLike,
+    groups: Sequence[Any],
+    names: Sequence[str],
+    *,
+    contrast: Sequence[Any] | None = None,
+    covariates: Any = None,
+    pooled: bool = False,
+) -> pd.DataFrame:
+    """Test each pair's Fisher z between two groups; the options are `group_test`'s.
+
+    Returns:
+        A row a pair: ``a``, ``b``, ``t``, ``p``, ``q``, ``mean_<group>`` for each group (as r,
+        averaged through Fisher z) and ``df``.
+    """
+    values = _pairs_as_z("matrices", matrices)
+    test = group_test(values, groups, contrast=contrast, covariates=covariates, pooled=pooled)
+    pair = sorted(set(groups), key=lambda g: str(g).casefold()) if contrast is None else contrast
+    return _pair_table(test, names, [f"mean_{group}" for group in pair])
+
+
+def paired_fnc_difference(
+    first: ArrayLike, second: ArrayLike, names: Sequence[str]
+) -> pd.DataFrame:
+    """Test each pair's Fisher z between two methods, on the same subjects in the same order."""
+    test = paired_test(_pairs_as_z("first", first), _pairs_as_z("second", second))
+    return _pair_table(test, names, ["mean_first", "mean_second"])
+
+
+def within_domain_counts(
+    table: pd.DataFrame, names: Sequence[str], domains: Sequence[str], alpha: float = 0.05
+) -> tuple[int, int]:
+    """Count the significant pairs within a domain: those with t > 0, and all of them."""
+    domain_of = dict(zip(names, domains, strict=True))
+    one, other = table["a"].map(domain_of), table["b"].map(domain_of)
+    significant = table[(one == other) & (one != "") & (table["q"] < alpha)]
+    return int((significant["t"] > 0).sum()), len(significant)

@@ -1,0 +1,153 @@
+"""From what the user typed to image files: patterns, lists, and folders of volumes."""
+
+import glob
+import itertools
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from civa_jax.errors import InputError, Problems
+from civa_jax.fmri.images import Image, image_stem, open_image
+from civa_jax.fmri.notes import listed
+from civa_jax.fmri.text import read_text
+
+_LIST_SUFFIXES = (".txt", ".lst", ".list", ".csv", ".tsv", "")
+
+
+class Source(NamedTuple):
+    """One acquisition: a 4D image, or the 3D volumes in a folder.
+
+    Attributes:
+        path: The file or folder; a made-up name for an image in memory.
+        images: In the order of time.
+    """
+
+    path: Path
+    images: tuple[Image, ...]
+
+
+def natural_key(path: Path | str) -> list[Any]:
+    """Sort vol2 before vol10."""
+    parts = re.split(r"(\d+)", str(path).casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def as_list(given: Any) -> list[Any]:
+    """Accept one path or image where several are allowed."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def _one_file_per_image(paths: list[Path]) -> list[Path]:
+    """Keep a pair's ``.hdr`` only, where its ``.img`` is listed too."""
+    headers = {str(path) for path in paths if re.search(r"\.hdr(\.gz)?$", path.name)}
+    twin = {path: re.sub(r"\.img(?=(\.gz)?$)", ".hdr", str(path)) for path in paths}
+    return [path for path in paths if twin[path] == str(path) or twin[path] not in headers]
+
+
+def images_in(folder: Path) -> list[Path]:
+    """List a folder's images in natural order, without hidden files."""
+    found = [p for p in folder.iterdir() if image_stem(p.name) and not p.name.startswith(".")]
+    return _one_file_per_image(sorted(found, key=natural_key))
+
+
+def _matches(path: Path) -> list[Path]:
+    if os.path.lexists(path) or not re.search(r"[*?[]", str(path)):
+        return [path]
+    # A folder that exists is meant literally, even with brackets in its name.
+    root = next(parent for parent in path.parents if parent.is_dir())
+    names = glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)
+    found = [root / name for name in names if image_stem(name) or (root / name).is_dir()]
+    if not found:
+        raise InputError(f"No image matches the pattern {path}. Check the pattern.")
+    return sorted(found, key=natural_key)
+
+
+def _listed_in(path: Path) -> list[Path]:
+    """Read a list of paths, one a line; relative ones start at the list's folder, or else here."""
+    lines = [line.strip(" \t\u00a0,;").strip("\"'").strip() for line in read_text(path).split("\n")]
+    paths = []
+    for line in lines:
+        if line and not line.startswith("#"):
+            given = Path(line).expanduser()
+            beside = path.parent / given
+            if given.exists() and beside.exists() and not given.samefile(beside):
+                raise InputError(
+                    f"{path} lists {line}, which exists both beside the list and in the current "
+                    "folder. Write the full path."
+                )
+            paths.append(given if given.exists() else beside)
+    return paths
+
+
+def expand(given: Any, problems: Problems) -> list[Any]:
+    """Replace patterns and list files by what they name; loaded images pass through."""
+    items: list[Any] = []
+    for item in as_list(given):
+        if not isinstance(item, str | os.PathLike):
+            items.append(item)
+            continue
+        path = Path(item).expanduser()
+        is_list = os.path.isfile(path) and path.suffix.lower() in _LIST_SUFFIXES
+        with problems.caught():
+            for each in _listed_in(path) if is_list else [path]:
+                with problems.caught():
+                    items += _matches(each)
+    kept = set(_one_file_per_image([item for item in items if isinstance(item, Path)]))
+    return [item for item in items if not isinstance(item, Path) or item in kept]
+
+
+def _folder_of_volumes(folder: Path, problems: Problems) -> list[Source]:
+    paths, images = images_in(folder), []
+    if not paths:
+        raise InputError(
+            f"{folder} holds no NIfTI images, and no sub-*/func folders of fMRIPrep. Give 4D "
+            "scans, a folder of 3D volumes for each subject, or the derivatives folder."
+        )
+    for path in paths:
+        with problems.caught():
+            images.append(open_image(path))
+    if len(images) < len(paths):
+        return []
+    if all(image.n_volumes > 1 for image in images):
+        return [Source(path, (image,)) for path, image in zip(paths, images, strict=True)]
+    series = {re.sub(r"\d+", "#", path.name) for path in paths}
+    if len(series) > 1 or any(image.n_volumes > 1 for image in images):
+        raise InputError(
+            f"{folder} holds more than one series of images ({listed(sorted(series), 6)}). Keep "
+            "only one scan's 3D volumes in it, or name the 4D scans themselves."
+        )
+    numbers = [tuple(map(int, re.findall(r"\d+", path.name))) for path in paths]
+    counters = [sorted(set(place)) for place in zip(*numbers, strict=True) if len(set(place)) > 1]
+    if any(len(counter) < len(paths) for counter in counters):
+        raise InputError(
+            f"{folder} holds the volumes of several scans, going by their numbers. Give each "
+            "scan a folder of its own."
+        )
+    for counter in counters[-1:]:
+        steps = [later - earlier for earlier, later in itertools.pairwise(counter)]
+        if min(steps) == 1 < max(steps):
+            raise InputError(
+                f"{folder} lacks the volume after number {counter[steps.index(max(steps))]}. "
+                "Restore it, or number the volumes again if the gap is meant."
+            )
+    return [Source(folder, tuple(images))]
+
+
+def find_sources(items: list[Any], problems: Problems) -> list[Source]:
+    """Open the header of every scan among expanded ``items``."""
+    sources: list[Source] = []
+    for number, item in enumerate(items, 1):
+        with problems.caught():
+            if isinstance(item, Path) and item.is_dir():
+                sources += _folder_of_volumes(item, problems)
+                continue
+            image = open_image(item, f"scan-{number:02d}")
+            if image.n_volumes == 1:
+                raise InputError(
+                    f"{image.name} is a single 3D volume, but a scan is a 4D series. Leave it "
+                    "out, or give the folder that holds one subject's volumes."
+                )
+            sources.append(Source(Path(image.name), (image,)))
+    return sources

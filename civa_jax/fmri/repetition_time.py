@@ -1,0 +1,71 @@
+"""A scan's TR: from the flag, else the sidecar, else the header. It is never guessed."""
+
+import math
+
+from civa_jax.errors import InputError
+from civa_jax.fmri.bids import sidecar_value
+from civa_jax.fmri.discovery import Source
+from civa_jax.fmri.images import header_units
+from civa_jax.fmri.notes import Notes
+
+SHORTEST_TR, LONGEST_TR = 0.01, 30.0
+_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+
+
+def checked_tr(value: object, name: str) -> float:
+    """Return a TR in seconds, refusing one that cannot be meant as seconds."""
+    try:
+        seconds = math.nan if isinstance(value, bool) else float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        seconds = math.nan
+    if not SHORTEST_TR <= seconds <= LONGEST_TR:
+        raise InputError(
+            f"{name} is {value!r}, but a TR is given in seconds, from {SHORTEST_TR} to "
+            f"{LONGEST_TR:g}. Correct it (2000 ms is 2)."
+        )
+    return seconds
+
+
+def _from_header(source: Source) -> tuple[float | None, str]:
+    """Return the header's TR, or None and why its value was not used."""
+    image = source.images[0]
+    stored = float(image.source.header["pixdim"][4])
+    unit = header_units(image.source)[1]
+    # Writers leave 1 in the field of a single volume, and of a series with no unit.
+    if not stored > 0 or (stored == 1 and (unit not in _SECONDS or image.n_volumes == 1)):
+        return None, ""
+    if unit not in _SECONDS:
+        return None, f"the header's TR, {stored:g}, has no unit of time"
+    seconds = float(f"{stored * _SECONDS[unit]:.7g}")
+    if not SHORTEST_TR <= seconds <= LONGEST_TR:
+        return None, f"the header's TR, {stored:g} {unit}, is implausible"
+    return seconds, ""
+
+
+def find_tr(
+    source: Source, flag: float | None, subject: str, notes: Notes
+) -> tuple[float | None, str | None]:
+    """Return the TR in seconds and where it came from, warning where the places disagree."""
+    found = {} if flag is None else {"flag": flag}
+    try:
+        on_disk = source.images[0].path is not None
+        entry = sidecar_value(source.path, "RepetitionTime") if on_disk else None
+        if entry is not None and entry[0] != 0:
+            found["sidecar"] = checked_tr(entry[0], f"RepetitionTime in {entry[1]}")
+    except InputError as error:
+        if flag is None:
+            raise
+        notes.warn(f"{error} The given TR is used.")
+    in_header, doubt = _from_header(source)
+    if in_header is not None:
+        found["header"] = in_header
+    if not found:
+        if doubt:
+            notes.about(subject, f"{doubt}, so it is not used. Give --tr in seconds.")
+        return None, None
+    origin, tr = next(iter(found.items()))
+    for other, value in found.items():
+        if not math.isclose(value, tr, rel_tol=1e-3):
+            disagreement = f"the {origin} gives TR = {tr:g} s but the {other} {value:g} s"
+            notes.about(subject, f"TRs disagree: {disagreement}; {tr:g} s is used.")
+    return tr, origin

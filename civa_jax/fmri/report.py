@@ -1,0 +1,188 @@
+"""The report of one study."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from nilearn.image import index_img
+
+from civa_jax import plots
+from civa_jax.fmri import methods_text
+from civa_jax.fmri.analysis import Analysis
+from civa_jax.fmri.notes import listed
+from civa_jax.fmri.page import Picture, Section, picture, write_page
+from civa_jax.fmri.study import Study
+
+_MAPS_A_PICTURE = 18
+_ROWS_SHOWN = 30
+_MEAN_MAP_THRESHOLD = 1.0
+
+
+def _facts(study: Study) -> dict[str, str]:
+    summary = study.summary
+    sizes, convergence = summary["sizes"], summary["convergence"]
+    runs = [run for scan in summary["inputs"]["scans"] for run in scan["runs"]]
+    given_tr = summary["analysis"]["settings"]["tr"]
+    trs = sorted({f"{tr:g} s" if (tr := given_tr or run["tr"]) else "unknown" for run in runs})
+    lengths = sorted({run["n_volumes"] for run in runs})
+    volumes = f"{lengths[0]}" + (f" to {lengths[-1]}" if len(lengths) > 1 else "")
+    kept = np.mean([scan["explained_variance"] for scan in summary["inputs"]["scans"]])
+    statuses = [run["status"] for run in convergence["runs"]]
+    template = listed(
+        (Path(p).name if p else "an image" for p in summary["inputs"]["references"]), 3
+    )
+    return {
+        "Scans": f"{sizes['n_subjects']} from {len(study.people)} people; {volumes} volumes; "
+        f"TR {listed(trs)}",
+        "Voxels": f"{sizes['n_voxels']:,} ({sizes['n_dropped_voxels']:,} dropped)",
+        "Components": f"{sizes['n_components']}, keeping {kept:.0%} of the variance",
+        "Template": f"{sizes['n_references']} maps of {template}; mean similarity "
+        f"{study.similarities.mean():.2f}",
+        "Method": methods_text.method_in_words(study),
+        "Runs": f"{statuses.count('converged')} of {len(statuses)} converged; the one kept took "
+        f"{convergence['n_iter']} iterations, to gradient norm {convergence['gradient_norm']:.2g}",
+        "Fitted": f"{summary['created']} with civa-jax {summary['versions']['civa-jax']}",
+    }
+
+
+def _map_pictures(
+    study: Study, maps: Any, names: list[str], threshold: float, label: str
+) -> list[Picture]:
+    """Draw the named components on one colour scale, a screenful at a time."""
+    volumes = [study.names.index(name) for name in names]
+    limit = float(np.abs(np.asanyarray(maps.dataobj)[..., volumes]).max(initial=0))
+    pictures = []
+    for first in range(0, len(names), _MAPS_A_PICTURE):
+        part = slice(first, first + _MAPS_A_PICTURE)
+        figure = plots.plot_maps(
+            index_img(maps, volumes[part]),
+            names[part],
+            mask=study.mask,
+            threshold=threshold,
+            limit=limit,
+            label=label,
+        )
+        pictures.append(picture(figure, f"{label} of {listed(names[part], 3)}", "jpeg"))
+    return pictures
+
+
+def _networks(study: Study) -> list[Section]:
+    free = study.names[len(study.networks) :]
+    maps, similarities = study.mean_maps, study.similarities
+    columns = [study.names.index(name) for name in study.networks]
+    figure = plots.plot_similarities(similarities[:, columns], study.ids, study.networks)
+    return [
+        Section(
+            "Networks",
+            "The mean of the subjects' maps, which have unit variance, cut at each map's peak "
+            f"(x, y, z in mm). Values within ±{_MEAN_MAP_THRESHOLD:g} are hidden, and left is left."
+            + (" Components named free have no reference; some may be artefacts." if free else ""),
+            _map_pictures(study, maps, study.networks + free, _MEAN_MAP_THRESHOLD, "Mean z"),
+        ),
+        Section(
+            "Match to the template",
+            "The correlation of each subject's map with its reference.",
+            [picture(figure, "Similarity of each subject and network to the template")],
+        ),
+    ]
+
+
+def _spectra(study: Study, analysis: Analysis) -> Section:
+    if analysis.spectra is None:
+        return Section("Spectra", "Skipped: no scan has a known TR and enough volumes.")
+    spectra = analysis.spectra
+    figures = [picture(plots.plot_spectra(spectra.index, spectra, study.domains), "Power spectra")]
+    text = "Each line is a network's spectrum, averaged over people."
+    if analysis.power_ratio is not None:
+        ratios = {name: column.dropna() for name, column in analysis.power_ratio.items()}
+        figure = plots.plot_boxes(ratios, "Power ratio of each subject", log=True)
+        figures.append(picture(figure, "Power ratios"))
+        text += (
+            " The power ratio is the area below 0.10 Hz over that above 0.15 Hz (shaded); a low "
+            f"one suggests noise. Its median is {np.nanmedian(analysis.power_ratio):.3g}."
+        )
+    return Section("Spectra", text, figures)
+
+
+def _groups(study: Study, analysis: Analysis) -> list[Section]:
+    settings, test = analysis.record["settings"], analysis.record["group_test"]
+    if test is None:
+        return []
+    alpha, (first, second) = settings["alpha"], test["contrast"]
+    contrast = f"{first} minus {second}"
+    intro = (
+        f"{settings['group']}: {first} ({test['sizes'][0]} people) minus {second} "
+        f"({test['sizes'][1]}), by {methods_text.group_test_in_words(study)}."
+    )
+    sections = []
+    if (table := analysis.difference) is not None:
+        layout = study.networks, study.domains
+        found = table[table["q"] < alpha].sort_values("p")
+        figure = plots.plot_t_matrix(table, *layout, alpha=alpha, title=contrast)
+        pictures = [picture(figure, "t of each pair")]
+        text = (
+            f"{intro} {len(found)} of {len(table)} pairs have q < {alpha:g}. Every t is below the "
+            "diagonal, and those that survive correction are above it."
+        )
+        if len(found):
+            figure = plots.plot_connectograms(table, *layout, alpha=alpha)
+            pictures.append(picture(figure, "Each group's mean r for the significant pairs"))
+            text += f" The table has the strongest {min(len(found), _ROWS_SHOWN)}."
+        else:
+            text += " With no significant pair there is no connectogram."
+        shown = found.head(_ROWS_SHOWN) if len(found) else None
+        sections.append(Section("Group differences in connectivity", text, pictures, shown))
+    counts = pd.Series(test["significant_voxels"], study.names).loc[lambda n: n > 0]
+    counts = counts.sort_values(ascending=False).head(_MAPS_A_PICTURE)
+    text = (
+        f"{intro} {np.count_nonzero(test['significant_voxels'])} of {len(study.names)} maps have "
+        f"voxels with q < {alpha:g}. The correction is within each map and not across maps, so "
+        f"about {alpha * len(study.names):.1g} may have some by chance."
+    )
+    pictures = _map_pictures(study, analysis.significant_maps, counts.index.tolist(), 0, "t")
+    voxels = pd.DataFrame({"component": counts.index, "voxels": counts.to_numpy()})
+    return [
+        *sections,
+        Section("Group differences in maps", text, pictures, voxels if pictures else None),
+    ]
+
+
+def _runs(study: Study) -> Section:
+    convergence, consistency = study.summary["convergence"], study.summary["consistency"]
+    histories = [np.array(run["cost_history"], float) for run in convergence["runs"]]
+    figure = plots.plot_convergence(histories, best=convergence["best_run"])
+    pictures = [picture(figure, "The objective at each iteration")]
+    text = "There is one usable run, so its consistency is unknown; --runs measures it."
+    if None not in consistency["stability"]:
+        figure = plots.plot_consistency(
+            np.array(consistency["pairwise_cross_joint_isi"], float),
+            consistency["stability"],
+            study.names,
+        )
+        pictures.append(picture(figure, "Consistency of the runs"))
+        text = (
+            f"Run {convergence['best_run']} (counting from 0) is the most consistent and is the "
+            "one shown. Stability is a component's correlation with its match in the other runs."
+        )
+    return Section("Convergence and consistency", text, pictures)
+
+
+def write_study_report(study: Study, analysis: Analysis, path: Path) -> None:
+    """Write ``report.html``."""
+    figure = plots.plot_fnc(analysis.fnc, study.networks, study.domains)
+    paragraph = methods_text.methods_paragraph(study, analysis.spectra is not None)
+    sections = [
+        *_networks(study),
+        Section(
+            "Connectivity",
+            "The correlation between the networks' cleaned time courses, averaged over people.",
+            [picture(figure, "Mean functional network connectivity")],
+        ),
+        _spectra(study, analysis),
+        *_groups(study, analysis),
+        _runs(study),
+        Section("Methods", paragraph, items=methods_text.CITATIONS),
+    ]
+    remarks = list(dict.fromkeys(study.summary["remarks"] + analysis.record["remarks"]))
+    write_page(path, "Constrained IVA report", _facts(study), study.warnings, remarks, sections)

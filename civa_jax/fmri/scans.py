@@ -1,0 +1,204 @@
+"""The datasets of a study: each scan with its id, TR, mask and confounds."""
+
+import dataclasses
+import functools
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from civa_jax.errors import InputError, Problems
+from civa_jax.fmri import bids
+from civa_jax.fmri.confounds import STRATEGIES, fmriprep_confounds
+from civa_jax.fmri.discovery import Source, expand, find_sources
+from civa_jax.fmri.grid import Grid
+from civa_jax.fmri.images import Image, open_image
+from civa_jax.fmri.naming import name_scans
+from civa_jax.fmri.notes import Notes, listed
+from civa_jax.fmri.repetition_time import find_tr
+from civa_jax.fmri.settings import FitSettings
+from civa_jax.fmri.timecourses import nuisance_basis
+from civa_jax.storage import digest
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Run:
+    """One acquisition. ``confounds`` and ``censored`` have a row for each volume not dropped."""
+
+    id: str
+    source: Source
+    n_dropped: int
+    tr: float | None
+    tr_source: str | None
+    mask: Image | None
+    confounds: np.ndarray
+    censored: np.ndarray
+
+    @property
+    def n_volumes(self) -> int:
+        """The volumes left after dropping the first ones."""
+        return len(self.censored)
+
+    @functools.cached_property
+    def key(self) -> str:
+        """A hash of the volumes in use."""
+        return digest([image.content_key() for image in self.source.images], self.n_dropped)
+
+    def nuisance(self) -> np.ndarray:
+        """Return a basis of what is regressed out of the uncensored volumes."""
+        return nuisance_basis(self.confounds[~self.censored])
+
+    def volumes(self, grid: Grid) -> Iterator[np.ndarray]:
+        """Yield the volumes in use, a few at a time."""
+        to_drop = self.n_dropped
+        for image in self.source.images:
+            for piece in grid.read(image):
+                if to_drop < piece.shape[3]:
+                    yield piece[..., to_drop:]
+                to_drop = max(0, to_drop - piece.shape[3])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scan:
+    """One of IVA's K datasets: a run, or a person's joined runs."""
+
+    id: str
+    person: str
+    runs: tuple[Run, ...]
+
+    @property
+    def n_volumes(self) -> int:
+        """Over all runs."""
+        return sum(run.n_volumes for run in self.runs)
+
+    @functools.cached_property
+    def largest_rank(self) -> int:
+        """The dimensions in time that centring, censoring and confounds leave."""
+        return sum(rows - columns for rows, columns in (run.nuisance().shape for run in self.runs))
+
+    def describe(self) -> str:
+        """Name the scan and its files, for a message."""
+        return f"{self.id} ({listed((run.source.path for run in self.runs), 3)})"
+
+    def record(self) -> dict[str, Any]:
+        """Return the scan's entry in ``summary.json``."""
+        runs = [
+            {
+                "id": run.id,
+                "path": run.source.path if run.source.images[0].path else None,
+                "n_volumes": run.n_volumes,
+                "n_dropped": run.n_dropped,
+                "n_confounds": run.confounds.shape[1],
+                "censored": np.flatnonzero(run.censored),
+                "tr": run.tr,
+                "tr_source": run.tr_source,
+            }
+            for run in self.runs
+        ]
+        return {"id": self.id, "person": self.person, "runs": runs}
+
+
+def _make_run(
+    source: Source,
+    name: str,
+    settings: FitSettings,
+    tr: float | None,
+    notes: Notes,
+    problems: Problems,
+) -> Run:
+    total, n_dropped = sum(image.n_volumes for image in source.images), settings.drop_volumes
+    confounds, censored = np.zeros((total, 0)), np.zeros(total, bool)
+    timing: tuple[float | None, str | None] = None, None
+    mask = None
+    with problems.caught():
+        timing = find_tr(source, tr, name, notes)
+    with problems.caught():
+        if settings.confounds in STRATEGIES:
+            confounds, censored = fmriprep_confounds(source.path, settings.confounds, total)
+    with problems.caught():
+        if settings.mask is None and (path := bids.mask_of(source.path)) is not None:
+            mask = open_image(path)
+    if (left := int((~censored[n_dropped:]).sum())) < 2:
+        raise InputError(
+            f"{source.path} has {total} volumes, and dropping and censoring leave {left}. Leave "
+            "this scan out, or drop fewer volumes."
+        )
+    return Run(name, source, n_dropped, *timing, mask, confounds[n_dropped:], censored[n_dropped:])
+
+
+def _refuse_copies(runs: list[Run], problems: Problems) -> None:
+    """Find files with the same bytes. Only those that agree in a sample are read whole."""
+    by_sample = defaultdict(list)
+    for run in runs:
+        sample = b""
+        if (path := run.source.images[0].path) is not None:
+            with path.open("rb") as file:
+                file.seek(path.stat().st_size // 2)
+                sample = file.read(2**18)
+        by_sample[digest(sample)].append(run)
+    for similar in (group for group in by_sample.values() if len(group) > 1):
+        first_with: dict[str, Run] = {}
+        for run in similar:
+            if (twin := first_with.setdefault(run.key, run)) is not run:
+                problems.add(same_scan_twice(twin, run))
+
+
+def same_scan_twice(one: Run, other: Run) -> str:
+    """Return the message for a duplicate."""
+    return (
+        f"{one.source.path} and {other.source.path} are the same scan twice (duplicate data). "
+        "Remove one of them."
+    )
+
+
+def find_scans(
+    given: Any, settings: FitSettings, tr: float | None, notes: Notes, problems: Problems
+) -> tuple[list[Scan], Path | None]:
+    """Return the usable scans, and the derivatives folder if they came from one."""
+    items, root = [], None
+    before = len(problems.messages)
+    for item in expand(given, problems):
+        if (found := bids.derivatives_root(item)) is None:
+            items.append(item)
+            continue
+        root = found
+        with problems.caught():
+            items += bids.find_scans(
+                root,
+                task=settings.task,
+                space=settings.space,
+                participants=settings.participant_label,
+                sessions=settings.session,
+                notes=notes,
+            )
+    if root is None and any(
+        (settings.task, settings.space, settings.participant_label, settings.session)
+    ):
+        problems.add(
+            "--task, --space, --session and --participant-label select within a derivatives "
+            "folder, and none was given. Leave them out, or give the folder."
+        )
+    sources = find_sources(items, problems)
+    runs, people = [], []
+    names = name_scans([source.path for source in sources], problems)
+    for source, name in zip(sources, names, strict=True):
+        with problems.caught():
+            runs.append(_make_run(source, name.id, settings, tr, notes, problems))
+            people.append(name.person)
+    _refuse_copies(runs, problems)
+    runs_of = defaultdict(list)
+    for person, run in zip(people, runs, strict=True):
+        runs_of[person].append(run)
+    if len(runs_of) < 2 and len(problems.messages) == before:
+        only = f"only one subject was given ({people[0]})" if people else "no scan was given"
+        problems.add(f"IVA needs at least 2 subjects, but {only}. Add the other subjects' scans.")
+    if settings.join_runs:
+        return [Scan(person, person, tuple(own)) for person, own in runs_of.items()], root
+    if repeated := [person for person, own in runs_of.items() if len(own) > 1]:
+        notes.remark(
+            f"The runs of {listed(repeated)} are kept apart, and averaged within the person for "
+            "group results; --join-runs joins them."
+        )
+    return [Scan(run.id, person, (run,)) for person, run in zip(people, runs, strict=True)], root

@@ -1,0 +1,163 @@
+"""The options of a study, with their defaults and checks."""
+
+import dataclasses
+import inspect
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from civa_jax import options as resolve
+from civa_jax import validation as check
+from civa_jax.errors import InputError, Problems
+from civa_jax.fitting import LARGEST_SEED
+from civa_jax.fmri.confounds import STRATEGIES
+from civa_jax.fmri.discovery import as_list
+from civa_jax.fmri.repetition_time import checked_tr
+from civa_jax.fmri.timecourses import check_band
+from civa_jax.terms.base import Term
+
+REAL_DATA_LAMBDA = 100.0
+PathLike = str | os.PathLike[str]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FitSettings:
+    """How scans become networks. docs/command-line.md describes each field beside its flag."""
+
+    mask: Any = None
+    labels: PathLike | None = None
+    task: str | None = None
+    space: str | None = None
+    participant_label: Sequence[str] = ()
+    session: Sequence[str] = ()
+    join_runs: bool = False
+    drop_volumes: int = 0
+    smoothing: float | None = None
+    confounds: str | None = None
+    scale_voxels: bool = True
+    components: int | None = None
+    method: Any = "tf-civa"
+    lam: float | None = None
+    rho: float | None = None
+    gamma: float | None = None
+    mu_max: float | None = None
+    thresholds: Sequence[float] | None = None
+    runs: int = 1
+    seed: int = 0
+    solver: Any = "sweep"
+    init: str = "random"
+    max_iter: int = 1000
+    tol: float | None = None
+    shrinkage: float = 0.0
+    dtype: str = "float64"
+    moments_dtype: str | None = None
+
+    def term(self) -> Term:
+        """Return the method with its parameters; λ is the paper's for real data by default."""
+        names = ("lam", "rho", "gamma", "mu_max", "thresholds")
+        given = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        if not isinstance(self.method, str):
+            return resolve.resolve_method(self.method).replace(**given)
+        make = resolve.METHODS[check.one_of("method", self.method, resolve.METHODS)]
+        accepted = [name for name in names if name in inspect.signature(make).parameters]
+        if foreign := [name for name in given if name not in accepted]:
+            raise InputError(
+                f"{self.method} has no parameter {', '.join(foreign)} (it takes: "
+                f"{', '.join(accepted) or 'none'}). Leave that out, or choose another method."
+            )
+        return make(**({"lam": REAL_DATA_LAMBDA} if "lam" in accepted else {}) | given)
+
+    def note_problems(self, problems: Problems) -> None:
+        """Check every setting that does not depend on the files."""
+        with problems.caught():
+            resolve.resolve_solver(self.solver, self.tol, [self.term()])
+        checks: list[tuple[Any, ...]] = [
+            ("drop_volumes", check.whole_number, 0),
+            ("components", check.whole_number, 2),
+            ("runs", check.whole_number, 1),
+            ("seed", check.whole_number, 0, LARGEST_SEED),
+            ("max_iter", check.whole_number, 1, 10**7),
+            ("shrinkage", check.fraction),
+            ("confounds", check.one_of, [*STRATEGIES, "none"]),
+            ("init", check.one_of, resolve.STARTS),
+            ("dtype", check.float_dtype),
+            ("moments_dtype", check.float_dtype),
+        ]
+        if self.smoothing != 0:
+            checks.append(("smoothing", check.positive_number))
+        for name, test, *limits in checks:
+            if getattr(self, name) is not None or getattr(FitSettings, name) is not None:
+                with problems.caught():
+                    test(name, getattr(self, name), *limits)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AnalysisSettings:
+    """How networks become statistics; `report_study` can change these without a new fit."""
+
+    tr: float | None = None
+    detrend: bool = True
+    timecourse_confounds: PathLike | None = None
+    despike: bool = True
+    low_pass: float | None = 0.15
+    high_pass: float | None = None
+    participants: PathLike | None = None
+    group: str | None = None
+    contrast: Sequence[str] | None = None
+    covariates: Sequence[str] = ()
+    pooled: bool = False
+    alpha: float = 0.05
+
+    def note_problems(self, problems: Problems) -> None:
+        """Check every setting that does not depend on the files."""
+        with problems.caught():
+            check_band(self.high_pass, self.low_pass)
+        with problems.caught():
+            check.fraction("alpha", check.positive_number("alpha", self.alpha))
+        if self.tr is not None:
+            with problems.caught():
+                checked_tr(self.tr, "tr")
+        if self.group is None and (self.participants or self.contrast or self.covariates):
+            problems.add("A group test needs the column to compare by: add --group COLUMN.")
+        if self.timecourse_confounds and "{id}" not in str(self.timecourse_confounds):
+            problems.add("timecourse_confounds must contain {id}, as in motion/rp_{id}.txt.")
+
+
+def split_options(options: dict[str, Any], *kinds: Any) -> list[dict[str, Any]]:
+    """Deal keyword options out to the settings classes that have them."""
+    fields = [{field.name for field in dataclasses.fields(kind)} for kind in kinds]
+    if unknown := sorted(set(options).difference(*fields)):
+        known = ", ".join(sorted(set().union(*fields)))
+        raise TypeError(f"Unknown option {', '.join(unknown)}. The options are: {known}.")
+    tidied = dict(options)
+    for name in ("participant_label", "session", "covariates", "contrast"):
+        if options.get(name) is not None:
+            tidied[name] = [str(each) for each in as_list(options[name])]
+        elif name != "contrast" and name in options:
+            tidied[name] = []
+    for name in ("labels", "participants", "timecourse_confounds"):
+        if options.get(name) is not None:
+            tidied[name] = os.path.abspath(Path(options[name]).expanduser())
+    return [{name: tidied[name] for name in own & set(tidied)} for own in fields]
+
+
+def as_json(value: Any) -> Any:
+    """Describe a value in JSON's types; what is not finite becomes null."""
+    if isinstance(value, FitSettings | AnalysisSettings):
+        value = vars(value)
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): as_json(each) for key, each in value.items()}
+    if type(value) in (list, tuple, range):
+        return [as_json(each) for each in value]
+    if isinstance(value, float):
+        return value if np.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.path.abspath(value)
+    return value.name if isinstance(value, Term) else type(value).__name__

@@ -1,0 +1,186 @@
+"""t-tests with Benjamini–Hochberg correction, for many measures at once."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from civa_jax.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class TTest:
+    """Two-sided tests of first minus second; every field has the shape of one observation.
+
+    A measure that is the same in all observations has t = 0 and p = 1.
+
+    Attributes:
+        t: The t statistic.
+        p: Its p-value.
+        q: The p-value adjusted by Benjamini–Hochberg, along the last axis.
+        df: The degrees of freedom.
+        first_mean: The first group's plain mean.
+        second_mean: The second group's.
+    """
+
+    t: np.ndarray
+    p: np.ndarray
+    q: np.ndarray
+    df: np.ndarray
+    first_mean: np.ndarray
+    second_mean: np.ndarray
+
+
+class RunningMoments:
+    """The mean and variance of arrays that are seen one at a time (Welford's method)."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.mean: Any = 0.0
+        self.squares: Any = 0.0
+
+    def add(self, values: np.ndarray) -> None:
+        """Take in one more array."""
+        self.count += 1
+        step = values - self.mean
+        self.mean = self.mean + step / self.count
+        self.squares = self.squares + step * (values - self.mean)
+
+    @property
+    def variance_of_mean(self) -> np.ndarray:
+        """The squared standard error."""
+        return self.squares / (self.count - 1) / self.count
+
+
+def t_ratio(effect: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return effect over standard error; 0 where there is no effect, whatever the error."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(effect == 0, 0.0, effect / np.sqrt(variance))
+
+
+def _conclude(t: np.ndarray, df: Any, first: np.ndarray, second: np.ndarray) -> TTest:
+    p = np.asarray(2 * stats.t.sf(np.abs(t), df))
+    q = np.reshape(stats.false_discovery_control(np.atleast_1d(p), axis=-1), p.shape)
+    return TTest(
+        t=t, p=p, q=q, df=np.broadcast_to(df, p.shape), first_mean=first, second_mean=second
+    )
+
+
+def _observation(values: ArrayLike, index: int) -> np.ndarray:
+    array = np.asarray(values, float)
+    if not np.isfinite(array).all():
+        raise InputError(f"Observation {index} has non-finite values. Remove or replace them.")
+    return array
+
+
+def design_matrix(in_first: np.ndarray, covariates: pd.DataFrame) -> np.ndarray:
+    """Return the columns: first group, intercept, covariates (text ones as indicators)."""
+    design = np.column_stack([in_first, np.ones(len(in_first))])
+    for name, cells in covariates.items():
+        numeric = pd.api.types.is_numeric_dtype(cells)
+        coded = cells.to_frame() if numeric else pd.get_dummies(cells.astype(str), drop_first=True)
+        columns = coded.to_numpy(float)
+        if cells.isna().any() or not np.isfinite(columns).all():
+            raise InputError(f"Covariate {name!r} has missing values. Leave those people out.")
+        columns = columns - columns.mean(axis=0)
+        lengths = np.linalg.norm(columns, axis=0)
+        design = np.column_stack([design, columns / np.where(lengths > 0, lengths, 1)])
+        if design.shape[1] >= len(design):
+            raise InputError(
+                f"With covariate {name!r} the model has {design.shape[1]} parameters for "
+                f"{len(design)} people. Use fewer covariates or categories."
+            )
+        if cells.nunique() < 2 or np.linalg.matrix_rank(design, rtol=1e-10) < design.shape[1]:
+            raise InputError(
+                f"Covariate {name!r} is constant, or follows from the groups and the other "
+                "covariates, so the group difference cannot be told from it. Leave it out."
+            )
+    return design
+
+
+def group_test(
+    values: Iterable[ArrayLike],
+    groups: Sequence[Any],
+    *,
+    contrast: Sequence[Any] | None = None,
+    covariates: Any = None,
+    pooled: bool = False,
+) -> TTest:
+    """Compare two groups: Welch's test, or the linear model's with ``pooled`` or covariates.
+
+    Args:
+        values: One observation a person. They are read one at a time, so a generator will do.
+        groups: Each person's group.
+        contrast: The two groups to compare; by default the only two, in alphabetical order.
+        covariates: A table or array with a row a person; text columns are categorical.
+        pooled: Assume equal variances.
+
+    Example:
+        >>> group_test([1, 2, 3, 5, 6, 9], list("aaabbb")).t.round(3)
+        np.float64(-3.5)
+    """
+    labels = np.asarray(groups, dtype=object)
+    found = sorted(set(labels.tolist()), key=lambda label: str(label).casefold())
+    pair = found if contrast is None else list(contrast)
+    sizes = [int((labels == label).sum()) for label in pair]
+    if len(set(pair)) != 2 or len(pair) != 2 or min(sizes) < 2:
+        raise InputError(
+            f"The groups {pair} have {sizes} members, but a test needs two groups of at least 2. "
+            "With more groups, name two in contrast."
+        )
+    table = (
+        pd.DataFrame(index=range(len(labels))) if covariates is None else pd.DataFrame(covariates)
+    )
+    if len(table) != len(labels):
+        raise InputError(f"covariates has {len(table)} rows for {len(labels)} people.")
+    used = (labels == pair[0]) | (labels == pair[1])
+    design = design_matrix(labels[used] == pair[0], table[used])
+    basis, triangle = np.linalg.qr(design)
+    linear_model = pooled or design.shape[1] > 2
+
+    first, second = RunningMoments(), RunningMoments()
+    origin: Any = None
+    scores: Any = 0.0
+    total: Any = 0.0
+    count = 0
+    for count, observed in enumerate(values, 1):
+        if count > len(labels) or not used[count - 1]:
+            continue
+        value = _observation(observed, count - 1)
+        # Measuring from the first observation keeps a large common offset out of the squares.
+        origin = value if origin is None else origin
+        if linear_model:
+            scores += np.multiply.outer(basis[first.count + second.count], value - origin)
+            total += (value - origin) ** 2
+        (first if labels[count - 1] == pair[0] else second).add(value)
+    if count != len(labels):
+        raise InputError(f"values has {count} observations for {len(labels)} people.")
+
+    df: Any = len(design) - design.shape[1]
+    if linear_model:
+        weights = np.linalg.inv(triangle)[0]
+        residual = np.maximum(total - (scores**2).sum(axis=0), 0)
+        t = t_ratio(np.tensordot(weights, scores, 1), residual / df * (weights @ weights))
+    else:
+        variance = first.variance_of_mean + second.variance_of_mean
+        share = first.variance_of_mean / np.where(variance > 0, variance, 1)
+        df = 1 / (share**2 / (first.count - 1) + (1 - share) ** 2 / (second.count - 1))
+        t = t_ratio(first.mean - second.mean, variance)
+    return _conclude(t, df, first.mean, second.mean)
+
+
+def paired_test(first: ArrayLike, second: ArrayLike) -> TTest:
+    """Test ``first - second`` against zero; both have a row a person, in the same order."""
+    one, other = _observation(first, 0), _observation(second, 1)
+    if one.shape != other.shape or one.ndim == 0 or len(one) < 2:
+        raise InputError(
+            f"first has shape {one.shape} and second {other.shape}; a paired test needs equal "
+            "shapes and at least 2 people."
+        )
+    differences = one - other
+    t = t_ratio(differences.mean(axis=0), differences.var(axis=0, ddof=1) / len(one))
+    return _conclude(t, len(one) - 1, one.mean(axis=0), other.mean(axis=0))

@@ -1,0 +1,207 @@
+"""A result folder, loaded. docs/results.md describes the format."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+
+from civa_jax.errors import InputError
+from civa_jax.fmri.folder import read_summary
+from civa_jax.fmri.images import open_image
+from civa_jax.fmri.notes import listed
+from civa_jax.fmri.settings import PathLike
+
+STUDY = "civa-jax study"
+MASK, DEMIXING = "group/mask.nii.gz", "group/demixing.npy"
+MEAN_MAPS, T_MAPS = "group/mean_maps.nii.gz", "group/t_maps.nii.gz"
+FNC, FNC_DIFFERENCE = "group/fnc.tsv", "group/fnc_difference.tsv"
+SPECTRA, POWER_RATIO = "group/spectra.tsv", "group/power_ratio.tsv"
+DIFFERENCE_T, DIFFERENCE_Q = "group/difference_t_maps.nii.gz", "group/difference_q_maps.nii.gz"
+GROUPS, REPORT = "group/groups.tsv", "report.html"
+
+
+def subject_file(subject: str, ending: str) -> str:
+    """Return the path of one of a subject's files, within the folder."""
+    return f"subjects/{subject}/{subject}_{ending}"
+
+
+def fit_paths(ids: Sequence[str]) -> list[str]:
+    """List the files that only a fit writes."""
+    own = [subject_file(each, end) for each in ids for end in ("maps.nii.gz", "timecourses.tsv")]
+    return [MASK, DEMIXING, MEAN_MAPS, T_MAPS, *own]
+
+
+def study_paths(ids: Sequence[str]) -> list[str]:
+    """List every file that a study may have."""
+    group = [FNC, FNC_DIFFERENCE, SPECTRA, POWER_RATIO, DIFFERENCE_T, DIFFERENCE_Q, GROUPS, REPORT]
+    return [*fit_paths(ids), *group, *(subject_file(each, "fnc.tsv") for each in ids)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """A result folder. Arrays and images are read when they are asked for.
+
+    Attributes:
+        folder: Where it is.
+        summary: The contents of ``summary.json``.
+    """
+
+    folder: Path
+    summary: dict[str, Any]
+
+    @property
+    def ids(self) -> list[str]:
+        """The K scans, in the order of the arrays."""
+        return [scan["id"] for scan in self.summary["inputs"]["scans"]]
+
+    @property
+    def people(self) -> dict[str, list[str]]:
+        """Each person's scans."""
+        return scans_by_person(self.summary["inputs"]["scans"])
+
+    @property
+    def names(self) -> list[str]:
+        """The N components; the M referenced ones come first, in the template's order."""
+        return [component["name"] for component in self.summary["components"]]
+
+    @property
+    def networks(self) -> list[str]:
+        """The M referenced components, ordered by domain as in the FNC matrices."""
+        referenced = [each for each in self.summary["components"] if each["map"] is not None]
+        order = [*self.summary["domains"], ""]
+        return [each["name"] for each in sorted(referenced, key=lambda c: order.index(c["domain"]))]
+
+    @property
+    def domains(self) -> list[str]:
+        """The domain of each of `networks`, or "" where there is none."""
+        domain_of = {each["name"]: each["domain"] for each in self.summary["components"]}
+        return [domain_of[name] for name in self.networks]
+
+    @property
+    def warnings(self) -> list[str]:
+        """What needs attention."""
+        both = [*self.summary["warnings"], *self.summary["analysis"]["warnings"]]
+        return list(dict.fromkeys(both))
+
+    @property
+    def demixing(self) -> np.ndarray:
+        """(K, N, N), acting on each scan's whitened principal components."""
+        try:
+            return np.load(self.folder / DEMIXING, allow_pickle=False)
+        except (OSError, ValueError, EOFError) as error:
+            raise self._damaged(DEMIXING, error) from error
+
+    @property
+    def similarities(self) -> np.ndarray:
+        """(K, M): each subject's correlation with each reference."""
+        return np.array(self.summary["similarities"])
+
+    @functools.cached_property
+    def mask(self) -> Any:
+        """The voxels that were analysed."""
+        return self._image(MASK)
+
+    @property
+    def mean_maps(self) -> Any:
+        """The mean of people's maps, a volume a component."""
+        return self._image(MEAN_MAPS)
+
+    @property
+    def t_maps(self) -> Any:
+        """The one-sample t of people's maps."""
+        return self._image(T_MAPS)
+
+    def maps(self, subject: str) -> Any:
+        """Return a subject's maps, each with zero mean and unit variance in the mask."""
+        return self._image(subject_file(self._scan(subject)["id"], "maps.nii.gz"))
+
+    def timecourses(self, subject: str) -> pd.DataFrame:
+        """Return a subject's time courses as fitted, before cleaning."""
+        n_volumes = sum(run["n_volumes"] for run in self._scan(subject)["runs"])
+        name = subject_file(subject, "timecourses.tsv")
+        return pd.DataFrame(self._numbers(name, (n_volumes, len(self.names))), columns=self.names)
+
+    def fnc(self, subject: str | None = None) -> pd.DataFrame:
+        """Return a subject's connectivity as Pearson r, or by default the group's mean."""
+        name = FNC if subject is None else subject_file(self._scan(subject)["id"], "fnc.tsv")
+        networks = self.networks
+        values = self._numbers(name, (len(networks), len(networks)), labelled=True)
+        return pd.DataFrame(values, index=networks, columns=networks)
+
+    @property
+    def power_ratio(self) -> pd.DataFrame | None:
+        """Subjects by networks, NaN where the TR allows none; None if it does for no subject."""
+        if POWER_RATIO not in self.summary["files"]:
+            return None
+        shape = len(self.ids), len(self.networks)
+        values = self._numbers(POWER_RATIO, shape, labelled=True, gaps=True)
+        return pd.DataFrame(values, index=self.ids, columns=self.networks)
+
+    @property
+    def fnc_difference(self) -> pd.DataFrame | None:
+        """The group test of every pair of networks, or None if there was no test."""
+        if FNC_DIFFERENCE not in self.summary["files"]:
+            return None
+        names = np.array(self.networks, dtype=object)
+        rows, columns = np.triu_indices(len(names), 1)
+        return self._table(FNC_DIFFERENCE).assign(a=names[rows], b=names[columns])
+
+    def _scan(self, subject: str) -> dict[str, Any]:
+        if subject not in self.ids:
+            raise InputError(f"{self.folder} has no subject {subject!r}, only {listed(self.ids)}.")
+        return self.summary["inputs"]["scans"][self.ids.index(subject)]
+
+    def _damaged(self, name: str, cause: object) -> InputError:
+        return InputError(f"{self.folder / name} is damaged ({cause}). Restore it, or fit again.")
+
+    def _image(self, name: str) -> Any:
+        image = open_image(self.folder / name)
+        volumes = np.concatenate(list(image.pieces()), axis=3).reshape(image.source.shape)
+        return nib.Nifti1Image(volumes, image.affine, image.source.header)
+
+    def _table(self, name: str) -> pd.DataFrame:
+        try:
+            return pd.read_csv(self.folder / name, sep="\t", float_precision="round_trip")
+        except (OSError, ValueError) as error:
+            raise self._damaged(name, error) from error
+
+    def _numbers(
+        self, name: str, shape: tuple[int, int], *, labelled: bool = False, gaps: bool = False
+    ) -> np.ndarray:
+        table = self._table(name).iloc[:, int(labelled) :]
+        values = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+        if values.shape != shape or not (gaps or np.isfinite(values).all()):
+            raise self._damaged(name, f"it should hold {shape[0]} rows of {shape[1]} numbers")
+        return values
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.ids)} scans, {len(self.names)} components"
+        return f"Study({str(self.folder)!r}, {self.summary['method']['name']}, {sizes})"
+
+
+def scans_by_person(records: Sequence[dict[str, Any]]) -> dict[str, list[str]]:
+    """Group the ids of scan records by person, in order of first appearance."""
+    people: dict[str, list[str]] = {}
+    for record in records:
+        people.setdefault(record["person"], []).append(record["id"])
+    return people
+
+
+def load_study(folder: PathLike) -> Study:
+    """Load what ``civa fit`` or `fit_study` wrote. Nothing in it is pickled or executed."""
+    path = Path(folder).expanduser()
+    study = Study(path, read_summary(path, STUDY))
+    try:
+        expected = fit_paths(study.ids)
+        repr((study, study.networks, study.warnings, study.similarities))
+    except (KeyError, TypeError, ValueError) as error:
+        raise study._damaged("summary.json", f"missing or wrong: {error}") from error
+    # What `civa report` writes can be made again, so only the fit's own files must be there.
+    if lost := [name for name in expected if not (path / name).is_file()]:
+        raise InputError(f"{path} lacks {listed(lost, 4)}. Restore the files, or fit again.")
+    return study

@@ -1,0 +1,88 @@
+"""Reference maps: opening a template, and sampling it inside a mask."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from civa_jax.errors import InputError, Problems
+from civa_jax.fmri.discovery import expand, images_in
+from civa_jax.fmri.grid import Grid
+from civa_jax.fmri.images import Image, open_image
+from civa_jax.fmri.labels import Labels, read_labels
+from civa_jax.fmri.notes import listed
+from civa_jax.validation import constant_rows, repeated_rows, standardised
+
+# Below these shares, the template and the scans are taken to be in different spaces.
+_LEAST_COVERAGE, _LEAST_ENERGY = 0.5, 0.05
+
+
+@dataclasses.dataclass(frozen=True)
+class Template:
+    """One 4D image or several 3D ones, and the maps of it that are used."""
+
+    images: list[Image]
+    labels: Labels
+
+    @property
+    def name(self) -> str:
+        """How messages refer to it."""
+        return listed((image.name for image in self.images), 2)
+
+    def sample(self, grid: Grid, inside: np.ndarray, *, is_brain: bool = True) -> np.ndarray:
+        """Return the (M, V) references, refusing a template that does not fit the voxels.
+
+        ``is_brain`` is False where ``inside`` is only the scans' whole field of view.
+        """
+        maps, energies, coverage = [], [], 1.0
+        for image in self.images:
+            own = Grid.of(image)
+            coverage = min(coverage, grid.covered_by(own)[inside].mean())
+            volume_ratio = own.voxel_sizes.prod() / grid.voxel_sizes.prod()
+            for piece in image.pieces():
+                values = np.nan_to_num(np.array(piece, float), posinf=0, neginf=0)
+                values /= np.maximum(np.abs(values).max(axis=(0, 1, 2)), np.finfo(float).tiny)
+                maps += list(grid.place(values, own)[inside].T)
+                energies += list((values**2).sum(axis=(0, 1, 2)) * volume_ratio)
+        references = np.array(maps)[self.labels.maps]
+        whole = np.maximum(np.array(energies)[self.labels.maps], np.finfo(float).tiny)
+        shares = (references**2).sum(axis=1) / whole
+        if (is_brain and coverage < _LEAST_COVERAGE) or np.percentile(shares, 75) < _LEAST_ENERGY:
+            raise InputError(
+                f"The template {self.name} barely overlaps the data: it covers {coverage:.0%} of "
+                f"the voxels, which hold {np.median(shares):.0%} of a typical map. Use a "
+                "template in the scans' space, and check both affines."
+            )
+        described = [
+            f"map {position + 1} ({name})"
+            for position, name in zip(self.labels.maps, self.labels.names, strict=True)
+        ]
+        if (empty := np.flatnonzero(constant_rows(references) | (shares < 1e-9))).size:
+            raise InputError(
+                f"In the template {self.name}, {listed(described[i] for i in empty)} is empty or "
+                "constant inside the mask. Widen the mask, or select the other maps by number "
+                "in a --labels file."
+            )
+        for first, second in repeated_rows(standardised(references))[:1]:
+            raise InputError(
+                f"In the template {self.name}, {described[second]} repeats {described[first]}. "
+                "Remove one, or select the other maps by number in a --labels file."
+            )
+        return references
+
+
+def open_template(given: Any, labels: Any, problems: Problems) -> Template | None:
+    """Open the template and its labels; return None if a problem was noted."""
+    before, images = len(problems.messages), []
+    for item in expand(given, problems):
+        for each in images_in(item) if isinstance(item, Path) and item.is_dir() else [item]:
+            with problems.caught():
+                images.append(open_image(each, "the template"))
+    if len(problems.messages) == before:
+        with problems.caught():
+            if not images:
+                raise InputError(f"The template {given} holds no images. Give NIfTI files.")
+            n_maps = sum(image.n_volumes for image in images)
+            return Template(images, read_labels(None if labels is None else Path(labels), n_maps))
+    return None

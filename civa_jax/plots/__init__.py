@@ -1,0 +1,19 @@
+"""Figures. Each function returns a matplotlib figure and leaves pyplot's state alone."""
+
+from civa_jax.plots.connectivity import plot_connectograms, plot_fnc, plot_t_matrix
+from civa_jax.plots.maps import plot_maps
+from civa_jax.plots.measures import plot_boxes, plot_similarities, plot_spectra
+from civa_jax.plots.runs import plot_consistency, plot_convergence, plot_lambda_path
+
+__all__ = [
+    "plot_boxes",
+    "plot_connectograms",
+    "plot_consistency",
+    "plot_convergence",
+    "plot_fnc",
+    "plot_lambda_path",
+    "plot_maps",
+    "plot_similarities",
+    "plot_spectra",
+    "plot_t_matrix",
+]

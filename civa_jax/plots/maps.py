@@ -1,0 +1,111 @@
+"""Spatial maps on anatomy.
+
+The three cuts of a map are sampled into one image. nilearn's `plot_stat_map` takes about a
+second a map, which is too slow for a report of sixty.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from nibabel.affines import apply_affine
+from nilearn import datasets, image
+from scipy.ndimage import map_coordinates
+
+from civa_jax.plots import style
+
+_PIXELS = 130
+
+
+@functools.cache
+def _anatomy() -> tuple[np.ndarray, np.ndarray]:
+    template = datasets.load_mni152_template(resolution=1)
+    return template.get_fdata(dtype=np.float32), template.affine
+
+
+def _sample(volume: np.ndarray, affine: np.ndarray, points: np.ndarray, order: int) -> np.ndarray:
+    voxels = np.moveaxis(apply_affine(np.linalg.inv(affine), points), -1, 0)
+    return map_coordinates(volume, voxels, order=order, mode="grid-constant")
+
+
+def _cuts(peak: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, list[Any]]:
+    """Return the points of a sagittal, coronal and axial cut in a row, and each one's peak."""
+    step = (high - low).max() / _PIXELS
+    strips, marks, offset = [], [], 0
+    for across, up in ((1, 2), (0, 2), (0, 1)):
+        width = int((high - low)[across] / step) + 1
+        bottom = (low[up] + high[up] - step * _PIXELS) / 2
+        points = np.tile(peak, (_PIXELS, width, 1))
+        points[..., across] = low[across] + step * np.arange(width)
+        points[..., up] = bottom + step * np.arange(_PIXELS)[:, None]
+        strips.append(points)
+        marks.append((offset + (peak - low)[across] / step, (peak[up] - bottom) / step))
+        offset += width
+    return np.concatenate(strips, axis=1), marks
+
+
+def _two_sided(hidden_share: float) -> ListedColormap:
+    """Red to yellow above the threshold, blue to cyan below its negative, clear between."""
+    values = np.linspace(-1, 1, 512)
+    strength = np.clip((np.abs(values) - hidden_share) / max(1 - hidden_share, 1e-9), 0, 1) ** 0.7
+    shown = np.abs(values) >= hidden_share
+    return ListedColormap(np.column_stack([values > 0, strength, values < 0, shown]).astype(float))
+
+
+def plot_maps(
+    maps: Any,
+    names: Sequence[str] | None = None,
+    *,
+    mask: Any = None,
+    threshold: float = 1.0,
+    limit: float | None = None,
+    label: str = "z",
+) -> Figure:
+    """Cut each map at its peak, over the MNI152 anatomy, with left on the left.
+
+    Args:
+        maps: A 3D or 4D image, or its path.
+        names: One a map.
+        mask: The analysed voxels, on the maps' grid; by default those that are not zero. If they
+            do not lie in the MNI brain, the mask is the background.
+        threshold: Smaller absolute values are hidden.
+        limit: The end of the colour scale that all maps share; their largest value by default.
+        label: Of the colour bar.
+    """
+    loaded = image.load_img(maps)
+    volumes = np.nan_to_num(image.get_data(loaded)).reshape(*loaded.shape[:3], -1)
+    titles = style.labels_for(names, volumes.shape[3])
+    inside = volumes.any(axis=3) if mask is None else image.get_data(image.load_img(mask)) > 0
+    points = apply_affine(loaded.affine, np.argwhere(inside if inside.any() else ~inside))
+    background = _anatomy()
+    if (_sample(*background, points, 0) > 0).mean() < 0.5:
+        background = 0.6 * inside, loaded.affine
+    margin = np.linalg.norm(loaded.affine[:3, :3], axis=0).max()
+    limit = max(limit or float(np.abs(volumes).max()), 1.01 * threshold) or 1
+    colours = _two_sided(threshold / limit)
+    n_columns = min(3, len(titles))
+    n_rows = -(-len(titles) // n_columns)
+    figure = style.new_figure(3.55 * n_columns + 0.9, 1.62 * n_rows + 0.1)
+    grid = figure.subplots(n_rows, n_columns, squeeze=False)
+    for axes in grid.flat:
+        axes.set_axis_off()
+    for axes, title, volume in zip(grid.flat, titles, np.moveaxis(volumes, 3, 0), strict=False):
+        # The peak is the positive one, unless the negative side is clearly stronger.
+        strongest = volume.argmax() if 1.5 * volume.max() >= -volume.min() else volume.argmin()
+        peak = apply_affine(loaded.affine, np.unravel_index(strongest, volume.shape))
+        cuts, marks = _cuts(peak, points.min(axis=0) - margin, points.max(axis=0) + margin)
+        axes.imshow(_sample(*background, cuts, 1), "gray", vmin=0, vmax=1.2, origin="lower")
+        # A map that is thresholded already keeps its voxels' edges; blending would invent values.
+        values = _sample(volume, loaded.affine, cuts, order=int(threshold > 0))
+        overlay = np.ma.masked_equal(values, 0)
+        drawn = axes.imshow(overlay, colours, vmin=-limit, vmax=limit, origin="lower")
+        axes.plot(*np.transpose(marks), "o", mfc="none", color="white", ms=11, mew=0.6)
+        where = ", ".join(str(round(coordinate)) for coordinate in peak)
+        axes.set_title(f"{style.literal(title)}  ({where})", fontsize=9)
+    figure.colorbar(
+        drawn, ax=grid, label=label, shrink=min(1, 2.5 / n_rows), aspect=12 * min(n_rows, 2)
+    )
+    return figure

@@ -1,0 +1,64 @@
+"""What the figures share: labels, colours and layout."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+from matplotlib.axis import Axis, YAxis
+from matplotlib.figure import Figure
+
+from civa_jax.errors import InputError
+
+BLUE, ORANGE, GREY = "#1f5fa8", "#d95f02", "#9aa3ad"
+_MOST_TICKS = 110
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """Return a figure of this size in inches that keeps its parts apart."""
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def literal(text: object, most: int = 26) -> str:
+    """Shorten a user's text in the middle, and keep it from being read as mathematics."""
+    plain = str(text)
+    if len(plain) > most:
+        plain = f"{plain[: most - 9]}…{plain[-8:]}"
+    return plain.replace("$", r"\$")
+
+
+def labels_for(names: Sequence[Any] | None, count: int, argument: str = "names") -> list[str]:
+    """Return ``count`` labels: the given ones, or numbers from 1."""
+    if names is not None and len(names) != count:
+        raise InputError(f"{argument} has {len(names)} entries for {count} items; give one each.")
+    return [str(name) for name in (range(1, count + 1) if names is None else names)]
+
+
+def name_ticks(axis: Axis, names: Sequence[str], inches: float) -> None:
+    """Label positions 0, 1, ... in a size that fits the axis, skipping some if it must."""
+    step = -(-len(names) // _MOST_TICKS)
+    shown = [literal(name) for name in names[::step]]
+    size = min(9.0, 0.8 * 72 * inches / len(shown))
+    upright = isinstance(axis, YAxis) or max(map(len, shown)) * size * 0.65 < 72 * inches / len(
+        shown
+    )
+    axis.set_ticks(range(0, len(names), step), shown, fontsize=size, rotation=0 if upright else 90)
+    axis.set_tick_params(length=2)
+
+
+def domain_blocks(domains: Sequence[str] | None, count: int) -> list[tuple[str, int, int]]:
+    """Return (domain, first, past the last) for each stretch of one domain."""
+    blocks, first = [], 0
+    labels = [] if domains is None else labels_for(domains, count, "domains")
+    for domain, members in itertools.groupby(labels):
+        size = len(list(members))
+        blocks.append((domain, first, first + size))
+        first += size
+    return [block for block in blocks if block[0]]
+
+
+def domain_colours(domains: Sequence[str]) -> dict[str, Any]:
+    """Give each domain a colour."""
+    distinct = list(dict.fromkeys(domains))
+    palette = matplotlib.colormaps["tab10" if len(distinct) <= 10 else "tab20"]
+    return {domain: palette(index % palette.N) for index, domain in enumerate(distinct)}
