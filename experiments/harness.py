@@ -113,5 +113,6 @@ def line_panels(
         axes.minorticks_off()
         axes.grid(alpha=0.25)
     handles, labels = grid[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=5, frameon=False)
+    columns = 2 if max(map(len, labels)) > 16 else 5
+    figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
     return figure

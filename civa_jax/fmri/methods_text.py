@@ -98,6 +98,7 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
         summary["analysis"]["group_test"]
         and f"Groups were compared by {group_test_in_words(study)}, on Fisher z for each pair "
         f"and on each voxel of each map. The false discovery rate was held at "
-        f"{analysis['alpha']:g} (Benjamini and Hochberg, 1995) over all pairs, and within each map.",
+        f"{analysis['alpha']:g} (Benjamini and Hochberg, 1995) over all pairs, and within "
+        "each map.",
     ]
     return " ".join(sentence for sentence in sentences if sentence)

@@ -128,7 +128,7 @@ def _groups(study: Study, analysis: Analysis) -> list[Section]:
         if len(found):
             figure = plots.plot_connectograms(table, *layout, alpha=alpha)
             pictures.append(picture(figure, "Each group's mean r for the significant pairs"))
-            text += f" The table has the strongest {min(len(found), _ROWS_SHOWN)}."
+            text += f" The table has the strongest {_ROWS_SHOWN}." * (len(found) > _ROWS_SHOWN)
         else:
             text += " With no significant pair there is no connectogram."
         shown = found.head(_ROWS_SHOWN) if len(found) else None
