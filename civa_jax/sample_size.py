@@ -9,7 +9,7 @@ import numpy as np
 from civa_jax.errors import SampleSizeWarning
 
 # K·N over the effective number of voxels, from which estimates degrade.
-CROWDED = 1.0
+CROWDED = 0.5
 RECOMMENDED_SHRINKAGE = 0.1
 
 

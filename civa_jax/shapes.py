@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 AnyArray: TypeAlias = jax.Array | np.ndarray
-Number: TypeAlias = float | np.number | AnyArray
+Number: TypeAlias = int | float | np.number | AnyArray
 
 Scalar: TypeAlias = Float[jax.Array, ""]
 Data: TypeAlias = Float[AnyArray, "K N V"]

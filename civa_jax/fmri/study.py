@@ -166,7 +166,7 @@ class Study:
 
     def _table(self, name: str) -> pd.DataFrame:
         try:
-            return pd.read_csv(self.folder / name, sep="\t", float_precision="round_trip")
+            return pd.read_csv(self.folder / name, sep="\t")
         except (OSError, ValueError) as error:
             raise self._damaged(name, error) from error
 

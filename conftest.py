@@ -1,0 +1,22 @@
+"""Test settings that must be in place before JAX starts, for the tests and the doctests."""
+
+import os
+import tempfile
+
+from hypothesis import settings
+
+# Three CPU devices, so that sharding is tested with a number that does not divide the subjects.
+os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=3"
+os.environ["MPLBACKEND"] = "Agg"
+# One scratch cache for the whole run: the user's is left alone, and programs compile once.
+if "CIVA_TEST_SCRATCH" not in os.environ:
+    _SCRATCH = tempfile.TemporaryDirectory(prefix="civa-tests-", ignore_cleanup_errors=True)
+    os.environ["CIVA_TEST_SCRATCH"] = _SCRATCH.name
+os.environ["CIVA_CACHE"] = os.environ["CIVA_TEST_SCRATCH"]
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["CIVA_TEST_SCRATCH"], "jax")
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+# A size limit makes JAX lock the cache, so that test processes never read half an entry.
+os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**31)
+
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")

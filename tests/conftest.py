@@ -1,0 +1,39 @@
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import civa_jax
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("needs the data of other owners in ../shared/data")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def authors():
+    return dict(np.load(ROOT / "tests" / "data" / "reference_iterates.npz"))
+
+
+@pytest.fixture(scope="session")
+def data():
+    """Seven subjects: more than one block of delayed updates, and no multiple of the devices."""
+    return civa_jax.simulate_hybrid(n_subjects=7, n_components=4, n_voxels=3000)
+
+
+@pytest.fixture(scope="session")
+def moments(data):
+    return civa_jax.prepare(data.x, data.references[:3])
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield

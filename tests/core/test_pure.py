@@ -1,0 +1,135 @@
+"""The pure layer against voxel-level formulas and autodiff, and the contract of all solvers."""
+
+import subprocess
+import sys
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import civa_jax
+from civa_jax import pure
+from civa_jax.solvers import preconditioner
+from civa_jax.terms.thresholded import switch_scheme
+from tests.conftest import ROOT
+from tests.core import paper
+
+SOLVERS = {
+    "sweep": civa_jax.Sweep(),
+    "quasi-newton": civa_jax.QuasiNewton(),
+    "optax": civa_jax.OptaxSolver(optax.adam(1e-2)),
+}
+seeds = st.integers(0, 2**31)
+
+
+def point(seed):
+    return np.eye(4) + 0.3 * np.random.default_rng(seed).standard_normal((7, 4, 4))
+
+
+def test_both_ways_to_the_moments_agree_with_the_definition(x64, data, moments):
+    white = moments.whitening @ (data.x - data.x.mean(axis=-1, keepdims=True))
+    np.testing.assert_allclose(moments.cross[2, 5], white[2] @ white[5].T / 3000, atol=1e-12)
+    np.testing.assert_allclose(white[3] @ white[3].T / 3000, np.eye(4), atol=1e-10)
+    expected = np.corrcoef(data.references[:3], white[1])[:3, 3:]
+    np.testing.assert_allclose(moments.reference[1], expected, atol=1e-10)
+    traced = jax.jit(pure.compute_moments)(data.x, 5 * data.references[:3] + 2)
+    chex.assert_trees_all_close(traced[:3], moments[:3], rtol=1e-7, atol=1e-9)
+
+
+@given(seeds)
+def test_cost_and_covariances_match_the_voxels(data, moments, seed):
+    white = moments.whitening @ (data.x - data.x.mean(axis=-1, keepdims=True))
+    with jax.enable_x64(True):
+        cost = jax.jit(pure.iva_cost)(point(seed), moments)
+        covariances = jax.jit(pure.scv_covariances)(point(seed), moments)
+    assert float(cost) == pytest.approx(paper.iva_cost(point(seed), white), abs=1e-8)
+    np.testing.assert_allclose(covariances[2], paper.covariance(point(seed), white, 2), atol=1e-9)
+
+
+@pytest.mark.parametrize("shrinkage", [0.0, 0.2])
+def test_gradients_match_autodiff_of_an_independent_formula(x64, moments, shrinkage):
+    def formula(w):
+        sigma = jnp.einsum("kni,klij,lnj->nkl", w, moments.cross, w)
+        sigma = (1 - shrinkage) * sigma + shrinkage * sigma * jnp.eye(7)
+        return jnp.linalg.slogdet(sigma)[1].sum() / 2 - jnp.linalg.slogdet(w)[1].sum()
+
+    w, shrunk, term = point(0), moments._replace(shrinkage=shrinkage), civa_jax.tf_civa(3)
+    np.testing.assert_allclose(pure.iva_gradient(w, shrunk), jax.grad(formula)(w), atol=1e-9)
+    gradient = pure.objective_gradient(w, shrunk, term)
+    np.testing.assert_allclose(gradient, jax.grad(pure.objective)(w, shrunk, term), atol=1e-9)
+    np.testing.assert_allclose((gradient * w).sum(axis=-1), 0, atol=1e-9)
+
+
+@given(seeds, st.integers(0, 5))
+def test_updating_a_precision_equals_inverting_anew(seed, subject):
+    y = np.random.default_rng(seed).standard_normal((3, 7, 40))
+    before = y[:, :6] @ y[:, :6].mT
+    y[:, subject] = y[:, 6]
+    after = y[:, :6] @ y[:, :6].mT
+    with jax.enable_x64(True):
+        update = jax.jit(pure.update_precisions)
+        updated = update(jnp.asarray(np.linalg.inv(before)), subject, after[:, subject])
+    np.testing.assert_allclose(updated, np.linalg.inv(after), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("relaxing", "mu", "expected"),
+    [(False, 1.0, True), (True, 0.0, False), (True, 0.5, True), (False, 0.5, False)],
+)
+def test_the_scheme_switch(relaxing, mu, expected):
+    assert switch_scheme(jnp.asarray(relaxing), jnp.asarray(mu), jnp.asarray(1.0)) == expected
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("name", SOLVERS)
+def test_every_solver_maps_compiles_once_and_keeps_its_dtype(x64, moments, name, dtype):
+    traces = []
+
+    @jax.jit
+    def solve(starts, moments, term):
+        traces.append(1)
+        return jax.vmap(lambda start: pure.solve(start, moments, term, SOLVERS[name]))(starts)
+
+    starts = np.stack([point(0), point(1)]).astype(dtype)
+    solve(starts, moments, civa_jax.tf_civa(2))
+    solution = solve(starts, moments, civa_jax.tf_civa(1))
+    assert len(traces) == 1
+    assert (solution.state.status == pure.Status.CONVERGED).all()
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(solution)} <= {dtype, "int32", "bool"}
+    np.testing.assert_allclose(np.linalg.norm(solution.state.demixing, axis=-1), 1, atol=1e-6)
+    np.testing.assert_allclose(solution.cost, civa_jax.fit(moments).cost, atol=0.01)
+
+
+def test_init_and_step_give_the_drivers_iterates(x64, moments):
+    term = civa_jax.ar_civa()
+    state = jax.jit(pure.init)(point(0), moments, term)
+    state, infos = jax.lax.scan(lambda s, _: pure.step(s, moments, term), state, length=3)
+    solution = pure.solve(point(0), moments, term, max_iter=3)
+    np.testing.assert_allclose(state.demixing, solution.state.demixing, atol=1e-10)
+    np.testing.assert_allclose(infos.cost, solution.cost_history, atol=1e-10)
+    np.testing.assert_allclose(state.solver_state.covariances, solution.covariances, atol=1e-10)
+    assert solution.state.status == pure.Status.MAX_ITER
+
+
+def test_the_terms_curvature_is_its_hessians_diagonal(x64, moments):
+    w, term = pure.reference_start(jax.random.key(0), moments), civa_jax.tf_civa(5)
+    np.testing.assert_allclose(w @ w.mT, np.tile(np.eye(4), (7, 1, 1)), atol=1e-10)
+    hessian = jax.jit(jax.hessian(lambda e: pure.term_value(w + e @ w, moments, term)))(0 * w)
+    expected = np.maximum(np.diag(hessian.reshape(w.size, -1)), 0).reshape(w.shape)
+    np.testing.assert_allclose(preconditioner.term_curvature(w, moments, term), expected, atol=1e-9)
+
+
+def test_import_and_fit_leave_jax_alone_and_load_no_imaging():
+    code = (
+        "import sys, jax, civa_jax\n"
+        "data = civa_jax.simulate_hybrid(n_subjects=3, n_components=2, n_voxels=200)\n"
+        "assert civa_jax.fit(data.x, data.references).demixing.dtype == 'float64'\n"
+        "assert jax.numpy.ones(1).dtype == 'float32'\n"
+        "assert not {'nibabel', 'nilearn', 'matplotlib', 'pandas'} & set(sys.modules)\n"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=200, cwd=ROOT)

@@ -1,0 +1,74 @@
+"""A tiny simulated cohort on disk, on a grid with no symmetry to hide a flip behind."""
+
+import dataclasses
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+SHAPE = (12, 12, 10)
+AFFINE = np.array([[-8.0, 0, 0, 44], [0, 8, 0, -60], [0, 0, 8, -24], [0, 0, 0, 1]])
+POINTS = np.moveaxis(np.indices(SHAPE), 0, -1)
+INSIDE = (((POINTS - [5.2, 5.8, 4.4]) / [5, 5, 4.2]) ** 2).sum(axis=-1) < 1
+CENTRES = np.array([[3, 4, 4], [8, 5, 3], [5, 9, 6]])
+TEMPLATE = np.exp(-((POINTS[..., None, :] - CENTRES) ** 2).sum(axis=-1) / 5).astype(np.float32)
+IDS = [f"sub-{number:02d}" for number in range(1, 7)]
+
+
+def image(values, affine=AFFINE, tr=2.0, unit="sec", kind=nib.Nifti1Image):
+    made = kind(values, affine)
+    made.header.set_xyzt_units("mm", unit)
+    made.header["pixdim"][4] = tr
+    return made
+
+
+def save(made, path):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    nib.save(made, path)
+    return path
+
+
+def simulate(seed, n_volumes=40):
+    """Return a scan in whole numbers, which every file type holds exactly, and its time courses."""
+    rng = np.random.default_rng(seed)
+    series = rng.standard_normal((n_volumes, 3))
+    maps = TEMPLATE + 0.05 * rng.standard_normal(TEMPLATE.shape)
+    values = 1000 + 60 * maps @ series.T + 10 * rng.standard_normal((*SHAPE, n_volumes))
+    return np.round(values * INSIDE[..., None]).astype(np.float32), series
+
+
+@dataclasses.dataclass
+class Cohort:
+    folder: Path
+
+    def __post_init__(self):
+        self.values, self.series = zip(*map(simulate, range(len(IDS))), strict=True)
+        self.scans = [
+            save(image(values), self.folder / f"{name}_bold.nii.gz")
+            for name, values in zip(IDS, self.values, strict=True)
+        ]
+        self.template = save(image(TEMPLATE), self.folder / "template.nii.gz")
+        self.mask = save(image(INSIDE.astype(np.uint8)), self.folder / "mask.nii.gz")
+        self.labels = self.folder / "labels.txt"
+        self.labels.write_text("Front, 1, 3\nBack, 2\n")
+        self.participants = self.folder / "participants.tsv"
+        rows = [f"{name}\t{'ba'[k % 2]}\t{20 + k * k}" for k, name in enumerate(IDS)]
+        self.participants.write_text("\n".join(["participant_id\tgroup\tage", *rows[::-1]]))
+
+    def options(self, **changes):
+        files = {"scans": self.scans, "references": self.template, "mask": self.mask}
+        return (
+            files
+            | {"labels": self.labels, "solver": "quasi-newton", "init": "references"}
+            | changes
+        )
+
+    def arguments(self, out, *extra):
+        files = ["--references", self.template, "--mask", self.mask, "--labels", self.labels]
+        solver = ["--solver", "quasi-newton", "--init", "references"]
+        return [str(each) for each in ("fit", *self.scans, *files, *solver, "--out", out, *extra)]
+
+
+def contents(folder):
+    files = (path for path in folder.rglob("*") if path.is_file() and path.name != ".civa-lock")
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}

@@ -1,0 +1,125 @@
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from civa_jax import CivaWarning, InputError, fmri
+from civa_jax.fmri import bids, confounds
+from civa_jax.fmri.notes import Notes
+from tests.fmri.cohort import IDS, INSIDE, image, save, simulate
+
+MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+
+
+@pytest.fixture(scope="module")
+def derivatives(cohort, tmp_path_factory):
+    """sub-01 has two sessions; the first volume of every run is not in the steady state."""
+    dataset = tmp_path_factory.mktemp("dataset")
+    root = dataset / "derivatives" / "fmriprep"
+    for seed, prefix in enumerate(["sub-01_ses-1", "sub-01_ses-2", *IDS[1:]]):
+        folder, name = root.joinpath(*prefix.split("_"), "func"), f"{prefix}_task-rest"
+        motion = np.random.default_rng(100 + seed).standard_normal((40, 6))
+        values = simulate(seed)[0] + INSIDE[..., None] * np.arange(10)[:, None] * 20 * motion[:, 0]
+        values[..., 0] *= 3
+        for space in ("MNI152NLin6Asym", "T1w"):
+            save(image(values, tr=0), folder / f"{name}_space-{space}_desc-preproc_bold.nii.gz")
+            save(image(1.0 * INSIDE), folder / f"{name}_space-{space}_desc-brain_mask.nii.gz")
+        table = pd.DataFrame(motion, columns=MOTION).assign(
+            non_steady_state_outlier00=np.eye(40)[0]
+        )
+        table.loc[0, "rot_z"] = np.nan
+        kind = "regressors" if seed % 2 else "timeseries"
+        table.to_csv(
+            folder / f"{name}_desc-confounds_{kind}.tsv", sep="\t", na_rep="n/a", index=False
+        )
+    (root / "task-rest_bold.json").write_text(json.dumps({"RepetitionTime": 1.5}))
+    shutil.copy(cohort.participants, dataset)
+    return root
+
+
+@pytest.fixture
+def options(derivatives):
+    return {"scans": derivatives, "mask": None, "space": "MNI152NLin6Asym", "confounds": "motion"}
+
+
+def test_sessions_kept_apart_count_once_and_confounds_are_gone(fit, options):
+    study = fit(**options, group="group")
+    assert study.ids == ["sub-01_ses-1", "sub-01_ses-2", *IDS[1:]]
+    run = study.summary["inputs"]["scans"][2]["runs"][0]
+    assert (run["tr"], run["censored"], run["n_confounds"]) == (1.5, [0], 6)
+    series = study.timecourses("sub-02").to_numpy()
+    motion = np.random.default_rng(102).standard_normal((40, 6))
+    np.testing.assert_allclose(motion.T @ series, 0, atol=1e-8)
+    assert np.corrcoef(series[1:, 0], simulate(2)[1][1:, 0])[0, 1] > 0.8
+    z = np.arctanh([study.fnc(each).to_numpy()[np.triu_indices(3, 1)] for each in study.ids])
+    people = np.vstack([z[:2].mean(axis=0), z[2:]])
+    expected = stats.ttest_ind(people[1::2], people[::2], equal_var=False).statistic
+    np.testing.assert_allclose(study.fnc_difference["t"], expected)
+
+
+def test_joined_sessions_are_one_subject(fit, options):
+    study = fit(**options, join_runs=True, drop_volumes=2, participant_label=["01", "sub-02", "03"])
+    assert study.ids == IDS[:3]
+    series = study.timecourses("sub-01")["Front_01"]
+    truth = np.concatenate([simulate(seed)[1][2:, 0] for seed in (0, 1)])
+    assert np.corrcoef(series, truth)[0, 1] > 0.8
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"space": None}, "several spaces: MNI152NLin6Asym, T1w"),
+        ({"space": "T1w"}, "own space"),
+        ({"task": "nback"}, "no task 'nback'.*rest"),
+        ({"participant_label": ["02", "77"]}, "no fitting scan for sub-77"),
+        ({"participant_label": "01"}, "only one subject"),
+        ({"confounds": "simple"}, "confounds of .*sub-01.* cannot be loaded"),
+        ({"components": 35}, "largest N that works is 32"),
+    ],
+)
+def test_choices_and_faults_are_listed(cohort, options, tmp_path, changes, message):
+    with pytest.raises(InputError, match=message):
+        fmri.dry_run(out=tmp_path, **cohort.options(**options | changes))
+
+
+def test_a_subject_without_the_task_is_reported(derivatives, tmp_path):
+    root = shutil.copytree(derivatives, tmp_path / "fmriprep")
+    for path in (root / "sub-03/func").iterdir():
+        path.rename(path.with_name(path.name.replace("task-rest", "task-nback")))
+    choice = {"space": "MNI152NLin6Asym", "participants": [], "sessions": [], "notes": Notes()}
+    with pytest.raises(InputError, match="several tasks: nback, rest"):
+        bids.find_scans(root, task=None, **choice)
+    with pytest.warns(CivaWarning, match="Left out.*sub-03"):
+        assert len(bids.find_scans(root, task="rest", **choice)) == 6
+
+
+@pytest.mark.parametrize(("dataset", "n_runs"), [("ds000001", 3), ("ds000228", 1)])
+def test_real_file_names(shared, tmp_path, dataset, n_runs):
+    for name in (shared / f"fmriprep/names_{dataset}.txt").read_text().split():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    choice = {"task": None, "participants": [], "sessions": [], "notes": Notes()}
+    scans = bids.find_scans(tmp_path, space="MNI152NLin2009cAsym", **choice)
+    assert len(scans) == n_runs
+    assert all("res-2_desc-brain_mask" in bids.mask_of(scan).name for scan in scans)
+
+
+@pytest.mark.parametrize("strategy", confounds.STRATEGIES)
+@pytest.mark.parametrize(
+    "name", ["test_desc-confounds_regressors", "test-v21_desc-confounds_timeseries"]
+)
+def test_real_confound_tables(shared, tmp_path, name, strategy):
+    for suffix in (".tsv", ".json"):
+        target = f"sub-01_task-a_{name.split('_', 1)[1]}{suffix}"
+        shutil.copy(shared / "fmriprep" / f"{name}{suffix}", tmp_path / target)
+    table = pd.read_csv(shared / "fmriprep" / f"{name}.tsv", sep="\t")
+    scan = tmp_path / "sub-01_task-a_space-MNI152NLin6Asym_desc-preproc_bold.nii"
+    regressors, censored = confounds.fmriprep_confounds(scan, strategy, len(table))
+    assert np.isfinite(regressors).all()
+    assert any(np.allclose(column, table["trans_x"]) for column in regressors.T)
+    assert censored[table.filter(like="non_steady").any(axis=1)].all()
+    with pytest.raises(InputError, match=f"{len(table)} rows"):
+        confounds.fmriprep_confounds(scan, strategy, len(table) - 1)

@@ -1,0 +1,90 @@
+"""Everything that users copy: code blocks, notebooks and the experiments' quick modes."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+from nbclient import NotebookClient
+
+from civa_jax import fmri
+from tests.conftest import ROOT
+
+pytestmark = pytest.mark.example
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXPERIMENTS = [
+    path.stem
+    for path in sorted((ROOT / "experiments").glob("*.py"))
+    if '__name__ == "__main__"' in path.read_text(encoding="utf-8")
+]
+
+
+def blocks(page):
+    """Return the (language, code) blocks of a page, less those marked `<!-- not run: why -->`."""
+    pattern = r"(<!-- not run: [^\n]+ -->\n)?```(\w*)\n(.*?)```"
+    found = re.findall(pattern, page.read_text(encoding="utf-8"), re.DOTALL)
+    return [(language, code) for mark, language, code in found if not mark and language != "text"]
+
+
+def run(command, folder):
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    environment = os.environ | {"PATH": path, "PYTHONPATH": str(ROOT)}
+    done = subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=380
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.fixture(scope="module")
+def demo_files(tmp_path_factory):
+    """A smaller cohort where `civa demo` leaves its own, and a copy laid out like fMRIPrep's."""
+    folder = tmp_path_factory.mktemp("pages")
+    cohort = fmri.simulate_cohort(folder / "civa-demo/simulated-input", n_subjects=6, n_volumes=60)
+    motion = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+    for number, scan in enumerate(cohort.scans):
+        stem = folder / f"fmriprep/{scan.name[:6]}/func/{scan.name[:6]}_task-rest"
+        stem.parent.mkdir(parents=True)
+        shutil.copy(scan, f"{stem}_space-MNI152NLin2009cAsym_desc-preproc_bold.nii.gz")
+        table = pd.DataFrame(np.random.default_rng(number).normal(size=(60, 6)), columns=motion)
+        table.to_csv(f"{stem}_desc-confounds_timeseries.tsv", sep="\t", index=False)
+    return folder
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def test_code_blocks_run(page, demo_files, tmp_path):
+    shutil.copytree(demo_files, tmp_path, dirs_exist_ok=True)
+    code = {"sh": "", "python": ""}
+    for language, text in blocks(page):
+        code[language] += text
+    run(["bash", "-euc", code["sh"]], tmp_path)
+    run([sys.executable, "-c", code["python"]], tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_run_and_draw(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 2
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_experiments_run_in_quick_mode(name, tmp_path):
+    run([sys.executable, "-m", f"experiments.{name}", "--quick", "--out", str(tmp_path)], ROOT)
+    table = pd.read_csv(tmp_path / f"{name}-quick/table.tsv", sep="\t")
+    assert table.select_dtypes("number").notna().any(axis=1).all()
+    assert len(table) > 0
