@@ -23,14 +23,15 @@ class Factors(NamedTuple):
     inverses: Array
 
 
-def _column_products(moments: Moments, demixing: Array, subject: Array) -> Array:
+def column_products(moments: Moments, demixing: Array, subject: Array) -> Array:
     """Return ``R[k, subject] w_n[subject]`` for every k and n, indexed [k, :, n]."""
     # Walking columns makes one tall product, and leaves the sharded axis of R unsliced.
     column = lax.dynamic_index_in_dim(moments.cross, subject, axis=1, keepdims=False)
     return column.astype(demixing.dtype) @ demixing[subject].T
 
 
-def _padded(array: Array, moments: Moments, axis: int) -> Array:
+def pad_subjects(array: Array, moments: Moments, axis: int) -> Array:
+    """Pad an axis of subjects with zeros, to the length of a sharded R's first axis."""
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, moments.cross.shape[0] - moments.n_subjects)
     return jnp.pad(array, widths)
@@ -39,9 +40,9 @@ def _padded(array: Array, moments: Moments, axis: int) -> Array:
 def scv_covariances(demixing: Demixing, moments: Moments) -> Covariances:
     """Return Σ, with ``Σ[n, k, l] = w_n[k]ᵀ R[k, l] w_n[l]``."""
     rows = jnp.asarray(demixing)
-    transposed = _padded(rows.mT, moments, axis=0)
+    transposed = pad_subjects(rows.mT, moments, axis=0)
     columns = lax.map(
-        lambda subject: (transposed * _column_products(moments, rows, subject)).sum(axis=1),
+        lambda subject: (transposed * column_products(moments, rows, subject)).sum(axis=1),
         jnp.arange(moments.n_subjects),
     )
     covariances = columns[:, : moments.n_subjects].transpose(2, 1, 0)
@@ -62,12 +63,12 @@ def gradient_from(demixing: Demixing, moments: Moments, factors: Factors) -> Mat
     """Return the gradient of the cost, given the factors at the same point."""
     rows = jnp.asarray(demixing)
     weighted = factors.precisions * shrinkage_weights(moments, rows.dtype)
-    weights = _padded(weighted.transpose(2, 1, 0), moments, axis=1)
+    weights = pad_subjects(weighted.transpose(2, 1, 0), moments, axis=1)
 
     def add(subject: Array, total: Array) -> Array:
-        return total + weights[subject][:, None, :] * _column_products(moments, rows, subject)
+        return total + weights[subject][:, None, :] * column_products(moments, rows, subject)
 
-    zero = _padded(jnp.zeros_like(rows), moments, axis=0)
+    zero = pad_subjects(jnp.zeros_like(rows), moments, axis=0)
     total = lax.fori_loop(0, moments.n_subjects, add, zero)
     return (total[: moments.n_subjects] - factors.inverses).mT
 

@@ -205,7 +205,7 @@ def _study(
     grid: dict[int, Runs] = {}
     with precise():
         placed = resolve.place_moments(moments, dtype, mesh, shard)
-        starts = resolve.make_starts(init, seeds, moments, placed)
+        starts = resolve.make_starts(init, seeds, moments, placed, not isinstance(solver, Sweep))
         for group in _same_programs(terms):
             concurrent = isinstance(solver, Sweep | QuasiNewton)
             if not isinstance(methods[group[0]], str):

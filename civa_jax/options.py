@@ -15,7 +15,7 @@ from civa_jax.moments import Moments
 from civa_jax.solvers.base import Solver
 from civa_jax.solvers.optax_solver import OptaxSolver
 from civa_jax.solvers.quasi_newton import QuasiNewton
-from civa_jax.solvers.starts import random_start, reference_start
+from civa_jax.solvers.starts import random_start, reference_start, searched_reference_start
 from civa_jax.solvers.sweep import Sweep
 from civa_jax.terms.base import Term, term
 from civa_jax.terms.threshold_free import iva_g, tf_civa
@@ -31,6 +31,7 @@ METHODS: dict[str, Callable[..., Term]] = {
 }
 SOLVERS: dict[str, Callable[[], Solver]] = {"sweep": Sweep, "quasi-newton": QuasiNewton}
 STARTS = {"random": jax.jit(random_start), "references": jax.jit(reference_start)}
+_SEARCHED_START = jax.jit(searched_reference_start)
 
 
 def resolve_method(method: Any) -> Term:
@@ -123,13 +124,18 @@ def checked_init(init: Any, n_runs: int, shape: tuple[int, int], n_references: i
 
 
 def make_starts(
-    init: Any, seeds: Sequence[int], moments: Moments, placed: Moments
+    init: Any, seeds: Sequence[int], moments: Moments, placed: Moments, search: bool = False
 ) -> list[Callable[[], np.ndarray]]:
-    """Return, for each run, a function that gives its start in whitened coordinates."""
-    if isinstance(init, str):
+    """Return, for each run, a function that gives its start in whitened coordinates.
 
+    ``search`` makes a start from the references look for good free rows.
+    """
+    if isinstance(init, str):
+        make = _SEARCHED_START if search and init == "references" else STARTS[init]
+
+        @functools.lru_cache(maxsize=16)
         def draw(seed: int) -> np.ndarray:
-            start = STARTS[init](jax.random.key(seed), placed)
+            start = make(jax.random.key(seed), placed)
             return np.asarray(start if start.is_fully_addressable else _gathered(start))
 
         return [functools.partial(draw, seed) for seed in seeds]

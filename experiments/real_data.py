@@ -22,6 +22,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "fixed-0.3": {"method": "civa-fixed", "rho": 0.3},
     "iva-g": {"method": "iva-g"},
 }
+_QUASI_NEWTON = {"solver": "quasi-newton", "init": "references"}
 _PASSED_ON = ("mask", "labels", "participants", "group", "tr", "components")
 
 
@@ -47,8 +48,18 @@ def _measures(study: fmri.Study) -> dict[str, float]:
     }
 
 
+def _solver_row(study: fmri.Study) -> dict[str, Any]:
+    runs = study.summary["convergence"]["runs"]
+    costs = np.array([run["cost"] for run in runs], float)
+    quantiles = dict(
+        zip(("lowest", "median", "highest"), np.quantile(costs, [0, 0.5, 1]), strict=True)
+    )
+    iterations = np.median([len(run["cost_history"]) for run in runs])
+    return {"solver": study.summary["settings"]["solver"], "iterations": iterations} | quantiles
+
+
 def main() -> None:
-    """Fit each method, then compare tf-cIVA with the others."""
+    """Fit each method, compare tf-cIVA with the others, and its two solvers' final costs."""
     experiment = Experiment("real_data", __doc__, _add_arguments)
     args, folder = experiment.args, experiment.folder
     scans, template = args.scans, args.template
@@ -64,16 +75,25 @@ def main() -> None:
 
     def fit(name: str) -> None:
         fmri.fit_study(
-            scans, template, folder / name, overwrite=True, cache=folder, **options, **METHODS[name]
+            scans,
+            template,
+            folder / name,
+            overwrite=True,
+            cache=folder,
+            **options,
+            **METHODS.get(name, _QUASI_NEWTON),
         )
 
     names = list(METHODS)[:2] if experiment.quick else list(METHODS)
-    for name in names:
+    for name in [*names, "quasi-newton"]:
         experiment.cell((name, scans, template, options), functools.partial(fit, name))
     studies = [fmri.load_study(folder / name) for name in names]
     comparison = fmri.compare_studies(studies, folder / "comparison", overwrite=True)
     measures = pd.DataFrame(map(_measures, studies))
     experiment.save_table(comparison.table.drop(columns="method").join(measures))
+    solvers = pd.DataFrame(map(_solver_row, [studies[0], fmri.load_study(folder / "quasi-newton")]))
+    solvers[["lowest", "median", "highest"]] -= solvers["lowest"].min()
+    experiment.save_table(solvers, "solvers")
     figure = Figure(figsize=(10, 3.6), layout="constrained")
     panels = {"Cross-joint-ISI": comparison.cross_joint_isi, "Power ratio": comparison.power_ratio}
     for axes, (label, values) in zip(figure.subplots(1, 2), panels.items(), strict=True):

@@ -20,7 +20,7 @@ _OWN_SPACES = {"native", "T1w", "T2w", "anat", "func", "boldref", "individual", 
 
 def entities(path: Path) -> dict[str, str]:
     """Return the key-value parts of a BIDS file name."""
-    parsed = parse_bids_filename(path)["entities"]
+    parsed = parse_bids_filename(f"{path.name}.x")["entities"]  # it insists on an extension
     return {key: value for key, value in parsed.items() if value is not None}
 
 

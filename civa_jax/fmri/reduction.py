@@ -48,8 +48,8 @@ def _masked(run: Run, grid: Grid, inside: np.ndarray, smoothing: float | None) -
 
 def _denoised(
     run: Run, grid: Grid, inside: np.ndarray, settings: FitSettings
-) -> tuple[np.ndarray, float]:
-    """Return a run's centred, denoised and scaled values, and their rounding variance."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a run's centred, denoised and scaled values, and each voxel's rounding variance."""
     data = _masked(run, grid, inside, settings.smoothing)
     step, relative_step = run.source.images[0].rounding
     if settings.smoothing or not grid.matches(Grid.of(run.source.images[0])):
@@ -66,7 +66,15 @@ def _denoised(
         data /= spread
         rounding /= spread
     data -= data.mean(axis=1, keepdims=True)
-    return data, float(np.mean(rounding**2))
+    return data, rounding**2
+
+
+def _noise_ceiling(variances: np.ndarray, n_volumes: int) -> float:
+    """Bound the eigenvalues of noise with these variances: v (1 + √(T/V))², with a margin."""
+    if not variances.any():
+        return 0.0
+    shares = variances / variances.sum()  # where a few voxels dominate, only they count as V
+    return 1.5 * variances.mean() * (1 + (n_volumes * (shares**2).sum()) ** 0.5) ** 2
 
 
 def reduce_scan(
@@ -80,8 +88,7 @@ def reduce_scan(
     n_volumes, n_voxels = data.shape
     values, vectors = np.linalg.eigh(data @ data.T / n_voxels)
     values, vectors = values[::-1], vectors[:, ::-1]
-    # Noise of variance v has no eigenvalue above v (1 + √(T/V))²; the 1.5 is a margin.
-    floor = max(1.5 * max(roundings) * (1 + (n_volumes / n_voxels) ** 0.5) ** 2, 1e-12 * values[0])
+    floor = max(_noise_ceiling(np.max(roundings, axis=0), n_volumes), 1e-12 * values[0])
     rank = int((values > floor).sum())
     kept = min(rank, n_components)
     vectors, roots = vectors[:, :kept], np.sqrt(values[:kept])

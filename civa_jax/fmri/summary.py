@@ -84,6 +84,7 @@ def fit_record(
                 {
                     "seed": run.seed,
                     "status": run.status.name.lower(),
+                    "cost": run.cost,
                     "cost_history": run.cost_history,
                 }
                 for run in runs
