@@ -14,21 +14,21 @@ from civa_jax.errors import (
     TermError,
 )
 from civa_jax.estimate import Estimate
-from civa_jax.fitting import fit, fit_grid, fit_runs
 from civa_jax.metrics import cross_joint_isi, isi, joint_isi, similarity_factor
 from civa_jax.moments import Moments
-from civa_jax.preparation import prepare
-from civa_jax.results import Result, Runs
+from civa_jax.shell.fitting import fit, fit_grid, fit_runs
+from civa_jax.shell.preparation import prepare
+from civa_jax.shell.results import Result, Runs
+from civa_jax.shell.term_check import TermReport, check_term
+from civa_jax.shell.tuning import LambdaPath, lambda_path
 from civa_jax.simulate import Simulation, simulate_hybrid, simulate_references
 from civa_jax.solvers.base import Status
 from civa_jax.solvers.optax_solver import OptaxSolver
 from civa_jax.solvers.quasi_newton import QuasiNewton
 from civa_jax.solvers.sweep import Sweep
-from civa_jax.term_check import TermReport, check_term
 from civa_jax.terms.base import Term, term
 from civa_jax.terms.threshold_free import iva_g, tf_civa
 from civa_jax.terms.thresholded import ar_civa, civa_fixed, pt_civa, thresholded
-from civa_jax.tuning import LambdaPath, lambda_path
 
 __version__ = "0.1.0"
 

@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import civa_jax
-from civa_jax.storage import ArrayCache, digest
+from civa_jax.shell.storage import ArrayCache, digest
 
 PAPER_VOXELS = 58_515
 METHODS = ("iva-g", "civa-fixed", "pt-civa", "ar-civa", "tf-civa")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from civa_jax import fmri
 from civa_jax.cli.main import main as civa
-from civa_jax.fmri.images import open_image
+from civa_jax.fmri.inputs.images import open_image
 from civa_jax.simulate import HybridSubjects
 from civa_jax.validation import standardised
 from experiments.harness import PAPER_VOXELS, Experiment, Rows, timed

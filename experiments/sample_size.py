@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import civa_jax
-from civa_jax.sample_size import voxels_per_sample
-from civa_jax.whitening import fit_whitener
+from civa_jax.shell.sample_size import voxels_per_sample
+from civa_jax.shell.whitening import fit_whitener
 from experiments.harness import Experiment, Rows
 from experiments.truth import truth_of
 

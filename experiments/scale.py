@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 import civa_jax
+from civa_jax.shell.storage import ArrayCache
 from civa_jax.simulate import HybridSubjects
-from civa_jax.storage import ArrayCache
 from civa_jax.validation import standardised
 from experiments.distributed import on_two_processes
 from experiments.harness import PAPER_VOXELS, Experiment, timed

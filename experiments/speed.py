@@ -10,7 +10,7 @@ from scipy.linalg.blas import dsyrk
 from scipy.stats import ortho_group
 
 import civa_jax
-from civa_jax.cross_moments import cross_moments
+from civa_jax.shell.cross_moments import cross_moments
 from civa_jax.simulate import HybridSubjects
 from civa_jax.validation import standardised
 from experiments.harness import PAPER_VOXELS, Experiment, Rows, line_panels, timed

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 import civa_jax
-from civa_jax.options import METHODS, SOLVERS, STARTS
+from civa_jax.shell.options import METHODS, SOLVERS, STARTS
 
 
 def _group(parser: argparse.ArgumentParser, title: str) -> Any:

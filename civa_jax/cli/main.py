@@ -14,10 +14,10 @@ from typing import Any
 import jax
 from tqdm.auto import tqdm
 
-from civa_jax import memory
 from civa_jax.cli.arguments import make_parser
 from civa_jax.errors import CivaWarning, InputError, SolverError
-from civa_jax.storage import ArrayCache
+from civa_jax.shell import memory
+from civa_jax.shell.storage import ArrayCache
 
 # The commands import the imaging libraries themselves, so that --help need not wait for them.
 

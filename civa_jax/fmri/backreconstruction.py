@@ -8,12 +8,12 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from civa_jax.fmri import study
-from civa_jax.fmri.grid import Grid
+from civa_jax.fmri.inputs.grid import Grid
+from civa_jax.fmri.inputs.scans import Scan
 from civa_jax.fmri.reduction import ReducedScans
-from civa_jax.fmri.scans import Scan
 from civa_jax.fmri.statistics import RunningMoments, t_ratio
 from civa_jax.fmri.text import write_table
-from civa_jax.results import Result
+from civa_jax.shell.results import Result
 
 
 def with_positive_peaks(result: Result, reduced: ReducedScans) -> Result:

@@ -10,7 +10,7 @@ import platformdirs
 
 from civa_jax.fmri.notes import Notes
 from civa_jax.fmri.settings import PathLike
-from civa_jax.storage import ArrayCache
+from civa_jax.shell.storage import ArrayCache
 
 KEPT_DAYS = 30
 

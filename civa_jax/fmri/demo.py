@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 
 from civa_jax.errors import InputError
 from civa_jax.fmri import folder as folders
+from civa_jax.fmri.inputs.scans import SIMULATED
 from civa_jax.fmri.pipeline import fit_study
 from civa_jax.fmri.settings import PathLike
 from civa_jax.fmri.study import STUDY, Study
@@ -117,6 +118,7 @@ def simulate_cohort(
         image = nib.Nifti1Image(volumes, mask.affine)
         image.header.set_xyzt_units("mm", "sec")
         image.header["pixdim"][4] = _TR
+        image.header["descrip"] = SIMULATED
         image.to_filename(root / name)
         return root / name
 

@@ -8,11 +8,11 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.grid import Grid
-from civa_jax.fmri.images import Image
+from civa_jax.fmri.inputs.grid import Grid
+from civa_jax.fmri.inputs.images import Image
+from civa_jax.fmri.inputs.scans import Run, same_scan_twice
 from civa_jax.fmri.notes import Notes, listed
-from civa_jax.fmri.scans import Run, same_scan_twice
-from civa_jax.storage import ArrayCache, digest
+from civa_jax.shell.storage import ArrayCache, digest
 
 
 def read_mask(image: Image, grid: Grid, notes: Notes) -> np.ndarray:

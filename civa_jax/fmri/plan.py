@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from civa_jax import memory
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri import bids, caching, folder
+from civa_jax.fmri import caching, folder
 from civa_jax.fmri.analysis import check_analysis
-from civa_jax.fmri.grid import Grid, common_grid
-from civa_jax.fmri.images import open_image
+from civa_jax.fmri.inputs import bids
+from civa_jax.fmri.inputs.grid import Grid, common_grid
+from civa_jax.fmri.inputs.images import open_image
+from civa_jax.fmri.inputs.scans import Run, Scan, find_scans
+from civa_jax.fmri.inputs.template import Template, open_template
 from civa_jax.fmri.masking import read_mask
 from civa_jax.fmri.notes import Notes
 from civa_jax.fmri.reduction import too_few_dimensions
-from civa_jax.fmri.scans import Run, Scan, find_scans
 from civa_jax.fmri.settings import AnalysisSettings, FitSettings, PathLike, as_json
 from civa_jax.fmri.study import STUDY, study_paths
-from civa_jax.fmri.template import Template, open_template
+from civa_jax.shell import memory
 
 # The brain's usual share of the field of view; used only until the automatic mask is known.
 _BRAIN_SHARE = 0.3
@@ -182,7 +183,8 @@ def make_plan(
     scans, root = find_scans(given_scans, finding, analysis.tr if sound else None, notes, problems)
     all_found = len(problems.messages) == before
     runs = [run for scan in scans for run in scan.runs]
-    template = open_template(references, settings.labels, problems)
+    with notes.capturing():
+        template = open_template(references, settings.labels, problems)
     grid = common_grid([run.source.images[0] for run in runs]) if runs else None
     mask, n_components = None, 0
     with problems.caught():

@@ -10,11 +10,11 @@ from nilearn.image import smooth_img
 from tqdm.auto import tqdm
 
 from civa_jax.errors import Problems
-from civa_jax.fmri.grid import Grid
+from civa_jax.fmri.inputs.grid import Grid
+from civa_jax.fmri.inputs.scans import Run, Scan
 from civa_jax.fmri.notes import listed
-from civa_jax.fmri.scans import Run, Scan
 from civa_jax.fmri.settings import FitSettings
-from civa_jax.storage import ArrayCache, digest
+from civa_jax.shell.storage import ArrayCache, digest
 
 
 class Reduction(NamedTuple):

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from civa_jax import options as resolve
 from civa_jax import validation as check
 from civa_jax.errors import InputError, Problems
-from civa_jax.fitting import LARGEST_SEED
-from civa_jax.fmri.confounds import STRATEGIES
-from civa_jax.fmri.discovery import as_list
-from civa_jax.fmri.repetition_time import checked_tr
+from civa_jax.fmri.inputs.confounds import STRATEGIES
+from civa_jax.fmri.inputs.discovery import as_list
+from civa_jax.fmri.inputs.repetition_time import checked_tr
 from civa_jax.fmri.timecourses import check_band
+from civa_jax.shell import options as resolve
+from civa_jax.shell.fitting import LARGEST_SEED
 from civa_jax.terms.base import Term
 
 REAL_DATA_LAMBDA = 100.0
@@ -133,6 +133,8 @@ def split_options(options: dict[str, Any], *kinds: Any) -> list[dict[str, Any]]:
         known = ", ".join(sorted(set().union(*fields)))
         raise TypeError(f"Unknown option {', '.join(unknown)}. The options are: {known}.")
     tidied = dict(options)
+    if options.get("tr") == 0:  # as in a header, 0 means unknown
+        tidied["tr"] = None
     for name in ("participant_label", "session", "covariates", "contrast"):
         if options.get(name) is not None:
             tidied[name] = [str(each) for each in as_list(options[name])]

@@ -12,7 +12,7 @@ import pandas as pd
 
 from civa_jax.errors import InputError
 from civa_jax.fmri.folder import read_summary
-from civa_jax.fmri.images import open_image
+from civa_jax.fmri.inputs.images import open_image
 from civa_jax.fmri.notes import listed
 from civa_jax.fmri.settings import PathLike
 
@@ -198,6 +198,7 @@ def load_study(folder: PathLike) -> Study:
     study = Study(path, read_summary(path, STUDY))
     try:
         expected = fit_paths(study.ids)
+        # Reading these now shows a damaged summary here, and not at some later use.
         repr((study, study.networks, study.warnings, study.similarities))
     except (KeyError, TypeError, ValueError) as error:
         raise study._damaged("summary.json", f"missing or wrong: {error}") from error

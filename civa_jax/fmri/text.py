@@ -5,12 +5,13 @@ import csv
 import io
 import re
 import unicodedata
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from civa_jax.errors import InputError
+from civa_jax.errors import CivaWarning, InputError
 
 MISSING = {"", "n/a", "na", "nan", "null", "#n/a"}
 _LARGEST_TEXT = 200 * 2**20
@@ -49,6 +50,14 @@ def read_text(path: Path) -> str:
         if not re.search(r"[\x00-\x08]", text):
             if not text.strip():
                 raise InputError(f"{path} is empty. Check that it was saved completely.")
+            if not encoding.startswith("utf"):
+                example = re.findall(r"\w*[^\x00-\x7f]\w*", text)[0]
+                warnings.warn(
+                    f"{path} is not Unicode and was read as Windows-1252. If {example!r} looks "
+                    "wrong, save the file as UTF-8.",
+                    CivaWarning,
+                    stacklevel=2,
+                )
             return re.sub(r"\r+\n?", "\n", text)
     raise InputError(f"{path} is not a text file. If it is a spreadsheet, save it as CSV or TSV.")
 

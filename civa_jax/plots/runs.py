@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from civa_jax.errors import InputError
 from civa_jax.plots import style
-from civa_jax.results import Result, Runs
-from civa_jax.tuning import LambdaPath
+from civa_jax.shell.results import Result, Runs
+from civa_jax.shell.tuning import LambdaPath
 
 
 def plot_convergence(runs: Result | Runs | Sequence[ArrayLike], *, best: int = 0) -> Figure:

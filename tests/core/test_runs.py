@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import civa_jax
-from civa_jax import fit, fit_grid, fit_runs, memory, scheduling, term
+from civa_jax import fit, fit_grid, fit_runs, term
+from civa_jax.shell import memory, scheduling
 
 
 def test_the_best_run_is_the_most_consistent(moments):

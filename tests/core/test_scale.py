@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import civa_jax
-from civa_jax import engine, fit, fit_runs, memory, prepare
-from civa_jax.sharding import aligned_zeros
-from civa_jax.storage import ArrayCache
+from civa_jax import fit, fit_runs, prepare
+from civa_jax.shell import engine, memory
+from civa_jax.shell.sharding import aligned_zeros
+from civa_jax.shell.storage import ArrayCache
 from experiments.distributed import on_two_processes
 
 FAST = {"solver": "quasi-newton", "init": "references"}

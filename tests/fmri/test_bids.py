@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from civa_jax import CivaWarning, InputError, fmri
-from civa_jax.fmri import bids, confounds
+from civa_jax.fmri.inputs import bids, confounds
 from civa_jax.fmri.notes import Notes
 from tests.fmri.cohort import IDS, INSIDE, image, save, simulate
 

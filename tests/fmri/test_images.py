@@ -8,8 +8,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from civa_jax import CivaWarning, InputError, fmri, memory
+from civa_jax import CivaWarning, InputError, fmri
 from civa_jax.cli.main import main
+from civa_jax.shell import memory
 from tests.fmri.cohort import AFFINE, IDS, INSIDE, SHAPE, TEMPLATE, image, save, simulate
 
 FLIP, SWAP = np.array([[0, -1], [1, 1], [2, 1]]), np.array([[1, -1], [0, 1], [2, -1]])

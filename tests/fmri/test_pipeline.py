@@ -145,6 +145,7 @@ def test_the_demo_finds_its_difference_and_shuffled_labels_find_none(tmp_path):
     assert account.count(": found") == 2
     assert float(account.split("time courses: mean ")[1][:4]) > 0.9
     assert study.warnings == []
+    assert "These scans are simulated" in (tmp_path / "report.html").read_text(encoding="utf-8")
     rng, matrices = np.random.default_rng(0), np.array([study.fnc(each) for each in study.ids])
     groups = ["control", "patient"] * 12
     tables = (

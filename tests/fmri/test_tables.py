@@ -1,5 +1,6 @@
 """Label files, participant tables and ids."""
 
+import contextlib
 from pathlib import Path
 
 import pytest
@@ -8,10 +9,10 @@ from hypothesis import strategies as st
 
 from civa_jax import CivaWarning, InputError
 from civa_jax.errors import Problems
-from civa_jax.fmri.labels import read_labels
-from civa_jax.fmri.naming import name_scans
+from civa_jax.fmri.inputs.labels import read_labels
+from civa_jax.fmri.inputs.naming import name_scans
+from civa_jax.fmri.inputs.participants import read_design
 from civa_jax.fmri.notes import Notes
-from civa_jax.fmri.participants import read_design
 
 PEOPLE = ["sub-0050772", "sub-0050773", "sub-0050774", "sub-0050775", "sub-0050776"]
 TABLE = (
@@ -52,7 +53,9 @@ def design(tmp_path):
     ],
 )
 def test_a_table_saved_any_way_gives_the_same_design(design, text, encoding):
-    found = design(text, encoding)
+    guessed = pytest.warns(CivaWarning, match="Windows-1252.*témoin")
+    with guessed if encoding == "cp1252" else contextlib.nullcontext():
+        found = design(text, encoding)
     assert found.contrast == ("patient", "témoin")
     assert found.groups.to_dict() == dict(
         zip(PEOPLE, ["patient", "témoin"] * 2 + ["témoin"], strict=True)

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from tqdm.auto import tqdm
 
-from civa_jax import memory, sharding
-from civa_jax.cross_moments import cross_moments
 from civa_jax.errors import InputError
 from civa_jax.moments import Moments
-from civa_jax.sample_size import voxels_per_sample, warn_if_crowded
-from civa_jax.storage import ArrayCache, digest
+from civa_jax.shell import memory, sharding
+from civa_jax.shell.cross_moments import cross_moments
+from civa_jax.shell.sample_size import voxels_per_sample, warn_if_crowded
+from civa_jax.shell.storage import ArrayCache, digest
+from civa_jax.shell.whitening import fit_whitener
 from civa_jax.validation import checked_references, float_dtype, fraction, real_array
-from civa_jax.whitening import fit_whitener
 
 
 def data_shape(x: Any) -> tuple[int, int, int]:

@@ -11,7 +11,7 @@ from nibabel import orientations
 from nilearn.image import resample_img
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.images import Image
+from civa_jax.fmri.inputs.images import Image
 from civa_jax.fmri.notes import Notes
 
 

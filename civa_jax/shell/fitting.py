@@ -9,19 +9,19 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from civa_jax import options as resolve
-from civa_jax import sharding
-from civa_jax.engine import Lane, precise, run_lanes
 from civa_jax.errors import CivaWarning, ConvergenceWarning, InputError, SolverError
 from civa_jax.moments import Moments
-from civa_jax.preparation import data_shape, prepare
-from civa_jax.results import Result, Runs, make_result, make_runs
-from civa_jax.scheduling import plan_schedule
+from civa_jax.shell import options as resolve
+from civa_jax.shell import sharding
+from civa_jax.shell.engine import Lane, precise, run_lanes
+from civa_jax.shell.preparation import data_shape, prepare
+from civa_jax.shell.results import Result, Runs, make_result, make_runs
+from civa_jax.shell.scheduling import plan_schedule
+from civa_jax.shell.storage import ArrayCache
+from civa_jax.shell.term_check import count_factorisations, verify
 from civa_jax.solvers.base import Status
 from civa_jax.solvers.quasi_newton import QuasiNewton
 from civa_jax.solvers.sweep import Sweep
-from civa_jax.storage import ArrayCache
-from civa_jax.term_check import count_factorisations, verify
 from civa_jax.terms.base import Term
 from civa_jax.terms.threshold_free import is_unconstrained
 from civa_jax.validation import float_dtype, fraction, whole_number

@@ -19,12 +19,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
-from civa_jax import sharding
 from civa_jax.moments import Moments
+from civa_jax.shell import sharding
+from civa_jax.shell.storage import ArrayCache, digest
 from civa_jax.solvers import driver
 from civa_jax.solvers.base import Solver, Status
 from civa_jax.solvers.driver import Progress, Solution
-from civa_jax.storage import ArrayCache, digest
 from civa_jax.terms.base import Term
 
 CHECKPOINT_SECONDS = 10.0

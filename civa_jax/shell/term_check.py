@@ -12,13 +12,13 @@ from jax import Array
 from jax.extend.core import jaxprs_in_params
 from numpy.typing import ArrayLike
 
-from civa_jax.engine import precise
 from civa_jax.errors import CivaWarning, TermError
 from civa_jax.estimate import Estimate
 from civa_jax.linalg import unit_rows
 from civa_jax.moments import Moments
-from civa_jax.options import checked_moments, make_starts, place_moments, resolve_method
-from civa_jax.preparation import prepare
+from civa_jax.shell.engine import precise
+from civa_jax.shell.options import checked_moments, make_starts, place_moments, resolve_method
+from civa_jax.shell.preparation import prepare
 from civa_jax.terms.base import Term, term_gradient, term_value
 
 _FACTORISATIONS = {"cholesky", "lu", "eigh", "eig", "svd", "qr", "geqrf", "schur"}
@@ -140,7 +140,8 @@ def _run_probe(start: np.ndarray, moments: Moments, term: Term) -> _Probe:
     except _UNTRACEABLE as error:
         raise TermError(
             f"{term.name} is not traceable by JAX: {str(error).splitlines()[0]} Use jax.numpy in "
-            "place of numpy, float() and math, and jnp.where in place of if and boolean masks."
+            "place of numpy, float() and math, and jnp.where in place of if and boolean masks. "
+            "Parameters are traced too: bind a size or a switch with functools.partial."
         ) from error
     except Exception as error:
         raise TermError(f"{term.name} raised {type(error).__name__}: {error}") from error

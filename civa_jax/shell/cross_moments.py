@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from tqdm.auto import tqdm
 
-from civa_jax import memory
-from civa_jax.sharding import aligned_zeros
-from civa_jax.storage import ArrayCache, digest
+from civa_jax.shell import memory
+from civa_jax.shell.sharding import aligned_zeros
+from civa_jax.shell.storage import ArrayCache, digest
 
 
 def _blocks(start: int, stop: int, most: int) -> list[range]:

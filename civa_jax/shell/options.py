@@ -9,9 +9,9 @@ import jax
 import numpy as np
 import optax
 
-from civa_jax import sharding
 from civa_jax.errors import InputError
 from civa_jax.moments import Moments
+from civa_jax.shell import sharding
 from civa_jax.solvers.base import Solver
 from civa_jax.solvers.optax_solver import OptaxSolver
 from civa_jax.solvers.quasi_newton import QuasiNewton

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from civa_jax.alignment import component_signs, reference_order
 from civa_jax.errors import InputError, SolverError
 from civa_jax.metrics import match_components, pairwise_cross_joint_isi
 from civa_jax.moments import Moments
-from civa_jax.preparation import data_shape
+from civa_jax.shell.alignment import component_signs, reference_order
+from civa_jax.shell.preparation import data_shape
 from civa_jax.solvers.base import Status
 from civa_jax.solvers.driver import Solution
 from civa_jax.validation import finite_array

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.images import Image, image_stem, open_image
+from civa_jax.fmri.inputs.images import Image, image_stem, open_image
 from civa_jax.fmri.notes import listed
 from civa_jax.fmri.text import read_text
 

@@ -8,7 +8,7 @@ import numpy as np
 from nilearn.interfaces.fmriprep import load_confounds
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.images import image_stem
+from civa_jax.fmri.inputs.images import image_stem
 from civa_jax.fmri.text import parse_numbers, read_rows
 
 _SIMPLE = ("motion", "high_pass", "wm_csf")

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.discovery import expand, images_in
-from civa_jax.fmri.grid import Grid
-from civa_jax.fmri.images import Image, open_image
-from civa_jax.fmri.labels import Labels, read_labels
+from civa_jax.fmri.inputs.discovery import expand, images_in
+from civa_jax.fmri.inputs.grid import Grid
+from civa_jax.fmri.inputs.images import Image, open_image
+from civa_jax.fmri.inputs.labels import Labels, read_labels
 from civa_jax.fmri.notes import listed
 from civa_jax.validation import constant_rows, repeated_rows, standardised
 

@@ -3,9 +3,9 @@
 import math
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.bids import sidecar_value
-from civa_jax.fmri.discovery import Source
-from civa_jax.fmri.images import header_units
+from civa_jax.fmri.inputs.bids import sidecar_value
+from civa_jax.fmri.inputs.discovery import Source
+from civa_jax.fmri.inputs.images import header_units
 from civa_jax.fmri.notes import Notes
 
 SHORTEST_TR, LONGEST_TR = 0.01, 30.0

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from civa_jax.cost import iva_cost
-from civa_jax.engine import precise
 from civa_jax.errors import InputError, SolverError
-from civa_jax.fitting import Options, fit_grid
 from civa_jax.metrics import isi
 from civa_jax.moments import Moments
-from civa_jax.preparation import data_shape, prepare
+from civa_jax.shell.engine import precise
+from civa_jax.shell.fitting import Options, fit_grid
+from civa_jax.shell.preparation import data_shape, prepare
 from civa_jax.terms.base import term_value
 from civa_jax.terms.threshold_free import tf_civa
 from civa_jax.validation import checked_references, finite_array, real_array, whole_number

@@ -10,8 +10,8 @@ from typing import Any
 from nilearn.interfaces.bids import parse_bids_filename
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.discovery import natural_key
-from civa_jax.fmri.images import image_stem
+from civa_jax.fmri.inputs.discovery import natural_key
+from civa_jax.fmri.inputs.images import image_stem
 from civa_jax.fmri.notes import Notes, listed
 from civa_jax.fmri.text import read_text
 

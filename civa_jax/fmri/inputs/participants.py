@@ -163,7 +163,8 @@ def read_design(
     columns = [group, *covariates]
     if len({key_of(column) for column in columns}) < len(columns):
         raise InputError(f"A column is named twice among {listed(columns)}. Name each once.")
-    table = _read_table(path, columns, people or [])
+    with notes.capturing():
+        table = _read_table(path, columns, people or [])
     if people is None:
         return None
     cells = _join(table, people, path, notes)

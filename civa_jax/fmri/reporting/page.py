@@ -62,7 +62,7 @@ def write_page(
 ) -> None:
     """Write what was run, what needs attention, and then the sections."""
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("civa_jax.fmri", "."),
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

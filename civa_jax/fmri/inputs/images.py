@@ -17,9 +17,9 @@ from nibabel.arrayproxy import ArrayProxy
 from nibabel.openers import ImageOpener
 from nibabel.spatialimages import SpatialImage
 
-from civa_jax import memory
 from civa_jax.errors import InputError
-from civa_jax.storage import digest
+from civa_jax.shell import memory
+from civa_jax.shell.storage import digest
 
 SUFFIXES = (".nii.gz", ".nii.bz2", ".nii", ".hdr.gz", ".img.gz", ".hdr", ".img")
 _PIECE_BYTES = 64 * 2**20

@@ -10,17 +10,20 @@ from typing import Any
 import numpy as np
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri import bids
-from civa_jax.fmri.confounds import STRATEGIES, fmriprep_confounds
-from civa_jax.fmri.discovery import Source, expand, find_sources
-from civa_jax.fmri.grid import Grid
-from civa_jax.fmri.images import Image, open_image
-from civa_jax.fmri.naming import name_scans
+from civa_jax.fmri.inputs import bids
+from civa_jax.fmri.inputs.confounds import STRATEGIES, fmriprep_confounds
+from civa_jax.fmri.inputs.discovery import Source, expand, find_sources
+from civa_jax.fmri.inputs.grid import Grid
+from civa_jax.fmri.inputs.images import Image, open_image
+from civa_jax.fmri.inputs.naming import name_scans
+from civa_jax.fmri.inputs.repetition_time import find_tr
 from civa_jax.fmri.notes import Notes, listed
-from civa_jax.fmri.repetition_time import find_tr
 from civa_jax.fmri.settings import FitSettings
 from civa_jax.fmri.timecourses import nuisance_basis
-from civa_jax.storage import digest
+from civa_jax.shell.storage import digest
+
+# In the header of the demo's scans, so that their report says what they are.
+SIMULATED = b"simulated by civa-jax"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -188,6 +191,8 @@ def find_scans(
             runs.append(_make_run(source, name.id, settings, tr, notes, problems))
             people.append(name.person)
     _refuse_copies(runs, problems)
+    if any(source.images[0].source.header["descrip"] == SIMULATED for source in sources):
+        notes.remark("These scans are simulated.")
     runs_of = defaultdict(list)
     for person, run in zip(people, runs, strict=True):
         runs_of[person].append(run)

@@ -1,0 +1,1 @@
+"""Finding, checking and reading what users have on disk."""

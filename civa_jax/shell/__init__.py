@@ -1,0 +1,1 @@
+"""The impure shell: validation, precision, scheduling and progress around the pure layer."""

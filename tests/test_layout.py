@@ -1,0 +1,45 @@
+"""Imports point one way, and the public names are those in the manual."""
+
+import ast
+import importlib
+import re
+import sys
+
+import pytest
+
+from tests.conftest import ROOT
+
+# A part may import its own layer and those before it; anything not named is the pure layer.
+LAYERS = {"validation": 1, "metrics": 1, "simulate": 1, "shell": 2, "__init__": 2}
+LAYERS |= {"plots": 3, "fmri": 4, "cli": 5, "__main__": 5}
+PURE_LIBRARIES = {"jax", "jaxtyping", "optax", "chex", "numpy", *sys.stdlib_module_names}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+
+
+def test_imports_point_towards_the_pure_layer():
+    wrong = []
+    for path in (ROOT / "civa_jax").rglob("*.py"):
+        own = LAYERS.get(path.relative_to(ROOT / "civa_jax").parts[0].removesuffix(".py"), 0)
+        for package, *rest in imports(path):
+            if package == "civa_jax":
+                allowed = LAYERS.get(rest[0] if rest else "__init__", 0) <= own
+            else:
+                allowed = own > 0 or package in PURE_LIBRARIES
+            if not allowed:
+                wrong.append((path.name, package, *rest))
+    assert wrong == []
+
+
+@pytest.mark.parametrize("name", ["civa_jax", "civa_jax.pure", "civa_jax.fmri", "civa_jax.plots"])
+def test_the_manual_lists_exactly_the_public_names(name):
+    manual = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    section = manual.split(f"## `{name}`\n")[1].split("\n## ")[0]
+    first_cells = " ".join(re.findall(r"^\| (`.*?) \|", section, re.MULTILINE))
+    assert set(re.findall(r"`(\w+)", first_cells)) == set(importlib.import_module(name).__all__)
