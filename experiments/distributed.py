@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import socket
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,23 +17,38 @@ from experiments.measuring import isolated, peak_gigabytes
 _PATIENCE_SECONDS = 900
 
 
-def _fit(sizes: tuple[int, int, int], address: str | None = None, rank: int = 0) -> dict[str, Any]:
-    if address is not None:
-        os.environ.pop("XLA_FLAGS", None)  # one device a process, whatever the parent asked for
-        # Without a bind address the coordinator would listen on every interface.
-        jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+def _joined(address: str, rank: int, function: Callable[..., Any], *arguments: Any) -> Any:
+    os.environ.pop("XLA_FLAGS", None)  # one device a process, whatever the parent asked for
+    # Without a bind address the coordinator would listen on every interface.
+    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+    try:
+        return function(*arguments)
+    finally:
+        jax.distributed.shutdown()
+
+
+def in_two_processes(function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    """Call a function in two new processes that have joined through ``jax.distributed``."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        jobs = [pool.apply_async(_joined, (address, rank, function, *arguments)) for rank in (0, 1)]
+        return [job.get(_PATIENCE_SECONDS) for job in jobs]
+
+
+def _fit(sizes: tuple[int, int, int]) -> dict[str, Any]:
+    alone = jax.process_count() == 1
     n_subjects, n_components, n_voxels = sizes
     references = civa_jax.simulate_references(n_components, n_voxels)
-    devices = None if address is None else jax.devices()
+    devices = None if alone else jax.devices()
     x = HybridSubjects(references, n_subjects)
     moments, building = timed(lambda: civa_jax.prepare(x, references[:-1], devices=devices))
     result, solving = timed(lambda: civa_jax.fit(moments, solver="quasi-newton", init="references"))
     held: Any = moments.cross
-    pieces = [held] if address is None else [shard.data for shard in held.addressable_shards]
-    if address is not None:
-        jax.distributed.shutdown()
+    pieces = [held] if alone else [shard.data for shard in held.addressable_shards]
     return {
-        "process": "alone" if address is None else f"{rank + 1} of 2",
+        "process": "alone" if alone else f"{jax.process_index() + 1} of 2",
         "moments_gb": sum(piece.nbytes for piece in pieces) / 1e9,
         "peak_gb": peak_gigabytes(),
         "moments_s": building,
@@ -42,15 +58,9 @@ def _fit(sizes: tuple[int, int, int], address: str | None = None, rank: int = 0)
     }
 
 
-def on_two_processes(*sizes: int) -> Rows:
+def sharded_against_alone(*sizes: int) -> Rows:
     """Fit (K, N, V) alone and on two processes, and return a row a process."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    rows = [isolated(_fit, sizes)]
-    with multiprocessing.get_context("spawn").Pool(2) as pool:
-        jobs = [pool.apply_async(_fit, (sizes, address, rank)) for rank in range(2)]
-        rows += [job.get(_PATIENCE_SECONDS) for job in jobs]
+    rows = [isolated(_fit, sizes), *in_two_processes(_fit, sizes)]
     alone = rows[0]["demixing"]
     for row in rows:
         row["largest_difference"] = np.abs(row.pop("demixing") - alone).max() / np.abs(alone).max()

@@ -109,6 +109,7 @@ def line_panels(
             axes.errorbar(mean.index, mean, spread, marker=marker, ms=4, capsize=2, label=name)
         axes.set(xlabel=x_label, ylabel=label, xscale="log" if log_x else "linear")
         ticks = sorted(table[x].unique())
+        ticks = ticks[:: 1 + len(ticks) // 7]
         axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.minorticks_off()
         axes.grid(alpha=0.25)

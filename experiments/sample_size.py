@@ -58,10 +58,15 @@ def main() -> None:
     panels = figure.subplots(1, len(noises), sharey=True, squeeze=False)[0]
     for axes, (smoothing, n_voxels) in zip(panels, noises.items(), strict=True):
         for shrinkage, line in table[table["smoothing"] == smoothing].groupby("shrinkage"):
-            axes.loglog(line["crowding"], line["joint_isi"], "o-", ms=4, label=f"δ = {shrinkage:g}")
+            axes.semilogx(
+                line["crowding"], line["joint_isi"], "o-", ms=4, label=f"δ = {shrinkage:g}"
+            )
         noise = f"noise smoothed over {smoothing:g} voxels" if smoothing else "white noise"
         axes.set(title=f"V = {n_voxels:,}, {noise}", xlabel="K·N / independent voxels")
-        axes.grid(alpha=0.25, which="both")
+        ticks = [0.1, 0.2, 0.5, 1, 2, 4]
+        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        axes.minorticks_off()
+        axes.grid(alpha=0.25)
     panels[0].set_ylabel("Joint-ISI")
     panels[0].legend(frameon=False)
     experiment.save_figure(figure)

@@ -12,7 +12,7 @@ import civa_jax
 from civa_jax.shell.storage import ArrayCache
 from civa_jax.simulate import HybridSubjects
 from civa_jax.validation import standardised
-from experiments.distributed import on_two_processes
+from experiments.distributed import sharded_against_alone
 from experiments.harness import PAPER_VOXELS, Experiment, timed
 from experiments.measuring import isolated, peak_gigabytes
 from experiments.truth import Truth
@@ -82,7 +82,7 @@ def main() -> None:
         rows.append({"K": count, "N": size, "M": used, "V": n_voxels, "from": source} | measured)
     experiment.save_table(pd.DataFrame(rows))
     sizes = (5, 4, 1000) if experiment.quick else (400, 20, 12_000)
-    rows = experiment.cell(("two processes", *sizes), lambda: on_two_processes(*sizes))
+    rows = experiment.cell(("two processes", *sizes), lambda: sharded_against_alone(*sizes))
     experiment.save_table(pd.DataFrame(rows), "processes")
 
 

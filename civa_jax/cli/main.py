@@ -108,6 +108,8 @@ def _terminal_manners() -> Iterator[None]:
     """Print warnings plainly, and treat a scheduler's SIGTERM like Ctrl-C."""
     with warnings.catch_warnings(), contextlib.ExitStack() as stack:
         warnings.simplefilter("default", CivaWarning)
+        # JAX compiles anew when a kill or a full disk has spoilt an entry; nothing is lost.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}")
         if threading.current_thread() is threading.main_thread():
             earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)

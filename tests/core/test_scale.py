@@ -9,7 +9,7 @@ from civa_jax import fit, fit_runs, prepare
 from civa_jax.shell import engine, memory
 from civa_jax.shell.sharding import aligned_zeros
 from civa_jax.shell.storage import ArrayCache
-from experiments.distributed import on_two_processes
+from experiments.distributed import in_two_processes, sharded_against_alone
 
 FAST = {"solver": "quasi-newton", "init": "references"}
 
@@ -123,10 +123,20 @@ def test_seeds_spread_over_devices_give_the_same_result(moments):
 
 
 def test_two_processes_each_hold_half_and_agree_with_one():
-    alone, *halves = on_two_processes(6, 4, 1000)
+    alone, *halves = sharded_against_alone(6, 4, 1000)
     for half in halves:
         assert half["moments_gb"] == pytest.approx(alone["moments_gb"] / 2)
         assert half["largest_difference"] < 1e-8
+
+
+def spread_over_all_devices(moments):
+    return fit_runs(moments, n_runs=3, devices=jax.devices(), solver="quasi-newton").demixing
+
+
+def test_seeds_spread_over_two_processes(moments):
+    expected = fit_runs(moments, n_runs=3, solver="quasi-newton").demixing
+    for demixing in in_two_processes(spread_over_all_devices, moments):
+        np.testing.assert_allclose(demixing, expected, atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::civa_jax.ConvergenceWarning")

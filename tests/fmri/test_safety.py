@@ -17,7 +17,8 @@ from tests.fmri.cohort import contents
 
 # The real command, which sends itself a real signal at the given call of the given function.
 SIGNALLED = """
-import importlib, os, sys
+import importlib, os, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits 'ignore'
 from civa_jax.cli.main import main
 module, name, count, number = sys.argv[1:5]
 owner, calls = importlib.import_module(module), []
