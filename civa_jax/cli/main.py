@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from civa_jax.cli.arguments import make_parser
 from civa_jax.errors import CivaWarning, InputError, SolverError

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from civa_jax.fmri import study
 from civa_jax.fmri.inputs.grid import Grid

@@ -10,7 +10,7 @@ import pandas as pd
 from nilearn import datasets
 from scipy import signal
 from scipy.spatial.distance import cdist
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from civa_jax.errors import InputError
 from civa_jax.fmri import folder as folders

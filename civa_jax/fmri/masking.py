@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.inputs.grid import Grid

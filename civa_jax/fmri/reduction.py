@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import nibabel as nib
 import numpy as np
 from nilearn.image import smooth_img
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from civa_jax.errors import Problems
 from civa_jax.fmri.inputs.grid import Grid

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from civa_jax.shell import memory
 from civa_jax.shell.sharding import aligned_zeros

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from civa_jax.errors import InputError
 from civa_jax.moments import Moments

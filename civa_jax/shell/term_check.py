@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxprs_in_params
 from numpy.typing import ArrayLike
 
 from civa_jax.errors import CivaWarning, TermError
@@ -109,8 +108,9 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         if equation.primitive.name != "custom_vmap_call":  # civa_jax.linalg's safe calls
             yield equation
-            for inner in jaxprs_in_params(equation.params):
-                yield from _equations(inner)
+            for parameter in jax.tree.leaves(list(equation.params.values())):
+                if hasattr(parameter, "eqns"):
+                    yield from _equations(parameter)
 
 
 def count_factorisations(start: np.ndarray, moments: Moments, term: Term) -> int:
