@@ -57,16 +57,16 @@ def _iva_g(references: np.ndarray, n_subjects: int, to_the_end: bool) -> Rows:
     from experiments.peer import run_peer
 
     moments, mixing = _problem(references, n_subjects, 1)
+    ours, few = (20, 1) if len(references) > 20 else (200, 10)
     start = ortho_group.rvs(len(references), n_subjects, random_state=0)
     options = {"method": "iva-g", "init": start @ moments.whitening}
     with warnings.catch_warnings(action="ignore", category=civa_jax.ConvergenceWarning):
         first_cost = civa_jax.fit(moments, max_iter=1, **options).cost_history[0]
-        rows = [_solve("sweep", moments, mixing, max_iter=1000 if to_the_end else 20, **options)]
+        rows = [_solve("sweep", moments, mixing, max_iter=1000 if to_the_end else ours, **options)]
     if to_the_end:
         rows.append(_solve("quasi-newton", moments, mixing, solver="quasi-newton", **options))
     else:
-        rows = [{"solver": "sweep (20 sweeps)", "iteration_s": rows[0]["iteration_s"]}]
-    few = 1 if len(references) > 20 else 5
+        rows = [{"solver": f"sweep ({ours} sweeps)", "iteration_s": rows[0]["iteration_s"]}]
     for approach in ("gradient", "newton"):
         white, costs, seconds = run_peer(moments, start, approach, 1024 if to_the_end else few)
         np.testing.assert_allclose(costs[0], first_cost, rtol=1e-9)  # the same problem and start
@@ -133,7 +133,8 @@ def main() -> None:
     for size, count in sizes:
         used = 53 if size == 60 else size
         cases.append((f"tf-civa, M = {used}", _tf_civa, size, count, used))
-        cases.append(("iva-g", _iva_g, size, count, (size, count) == medium))
+        cases.append(("iva-g", _iva_g, size, count, False))
+    cases.append(("iva-g", _iva_g, *medium, True))
     if not quick:
         cases.append(("tf-civa, M = 13", _tf_civa, *medium, 13))
     cases += [("seeds", _mapped_seeds, *small, 2 if quick else 20), ("moments", _moments, *medium)]

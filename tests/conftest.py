@@ -24,7 +24,7 @@ def authors():
 
 @pytest.fixture(scope="session")
 def data():
-    """Seven subjects: more than one block of delayed updates, and no multiple of the devices."""
+    """Seven subjects: no multiple of the number of devices."""
     return civa_jax.simulate_hybrid(n_subjects=7, n_components=4, n_voxels=3000)
 
 

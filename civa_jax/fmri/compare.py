@@ -61,6 +61,10 @@ def _check_alike(studies: Sequence[Study], notes: Notes) -> None:
             differing.append("tr")
         if differing:
             notes.warn(f"{both} differ in {listed(differing)}; `civa report` can make them agree.")
+    for study in studies:
+        statuses = [run["status"] for run in study.summary["convergence"]["runs"]]
+        if short := len(statuses) - statuses.count("converged"):
+            notes.warn(f"In {study.folder}, {short} of {len(statuses)} runs did not converge.")
     if len(first.networks) < 2:
         problems.add(f"{first.folder} has one network, so there is no connectivity to compare.")
     problems.raise_any()

@@ -21,7 +21,7 @@ from civa_jax.solvers.base import State, StepInfo, first_state, largest_change, 
 from civa_jax.terms.base import Term, term_gradient
 
 # Updates of Σ⁻¹ wait for this many subjects, then go in as one matrix product.
-_DELAY = 5
+_DELAY = 8
 
 
 class SweepState(NamedTuple):

@@ -34,11 +34,13 @@ def test_finished_runs_match_the_authors(authors, key):
 
 @pytest.mark.filterwarnings("ignore::civa_jax.ConvergenceWarning")
 @pytest.mark.parametrize("method", METHODS)
-def test_every_method_matches_the_literal_loop(data, moments, method):
-    white = moments.whitening @ (data.x - data.x.mean(axis=-1, keepdims=True))
+def test_every_method_matches_the_literal_loop(method):
+    # Ten subjects fill one block of the sweep's delayed updates and begin another.
+    data = civa_jax.simulate_hybrid(n_subjects=10, n_components=4, n_voxels=1000)
+    white = civa_jax.prepare(data.x).whitening @ (data.x - data.x.mean(axis=-1, keepdims=True))
     # The first sweeps amplify errors a million times, so the data must be white to rounding.
     white = civa_jax.prepare(white).whitening @ white
-    start = np.linalg.qr(np.random.default_rng(1).standard_normal((7, 4, 4)))[0]
+    start = np.linalg.qr(np.random.default_rng(1).standard_normal((10, 4, 4)))[0]
     expected, costs = paper.run(white, data.references[:3], start, method, 8)
     result = civa_jax.fit(white, data.references[:3], method, init=start, max_iter=8)
     paper.assert_same_rows(result.demixing, expected, 1e-7)
