@@ -16,6 +16,7 @@ from civa_jax.cost import Factors, factorise, precision_change, scv_covariances
 from civa_jax.estimate import Estimate
 from civa_jax.linalg import cast_floats, unit_rows
 from civa_jax.moments import Moments, shrinkage_weights
+from civa_jax.products import selected_product, stacked_product
 from civa_jax.shapes import Covariances, Matrices
 from civa_jax.solvers.base import State, StepInfo, first_state, largest_change, status_of
 from civa_jax.terms.base import Term, term_gradient
@@ -86,7 +87,6 @@ def _sweep(
     n_subjects, n_components, _ = start.shape
     weights = shrinkage_weights(moments, start.dtype)
     pulls = term_gradient(start, moments, term, term_state) if term.separable else None
-    cross = jnp.asarray(moments.cross)
     signs = jnp.tile(jnp.array([-1, 1], start.dtype), _DELAY)
     nothing_pending = jnp.zeros((n_components, 2 * _DELAY, n_subjects), start.dtype)
 
@@ -95,9 +95,9 @@ def _sweep(
         columns, new_rows, pending = carry
 
         def corrected(vectors: Array, coefficients: Array) -> Array:
-            return vectors + (pending * (signs * coefficients)[:, :, None]).sum(axis=1)
+            return vectors + jnp.einsum("nd,ndk->nk", signs * coefficients, pending)
 
-        products = cross[subject].astype(start.dtype) @ columns
+        products = selected_product(moments.cross, subject, columns)
         precision = corrected(precisions[:, subject], pending[:, :, subject])
         gradient = (products * (precision * weights[subject]).T[:, None]).sum(axis=0).T
         pull = term_gradient(columns.mT, moments, term, term_state) if pulls is None else pulls
@@ -118,7 +118,8 @@ def _sweep(
             lambda subject, carry: visit(subject, carry, precisions),
             (columns, new_rows, nothing_pending),
         )
-        return (columns, new_rows, precisions + (pending.mT * signs) @ pending), None
+        precisions += stacked_product(pending * signs[:, None], pending)
+        return (columns, new_rows, precisions), None
 
     no_rows = jnp.zeros((n_subjects, n_components, n_subjects), start.dtype)
     (columns, new_rows, _), _ = lax.scan(
