@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from civa_jax.errors import InputError
 from civa_jax.linalg import unit_rows
@@ -17,6 +18,7 @@ from civa_jax.shapes import Matrices
 from civa_jax.solvers import preconditioner
 from civa_jax.solvers.base import (
     State,
+    Status,
     StepInfo,
     first_state,
     largest_change,
@@ -92,8 +94,9 @@ class QuasiNewton:
         demixing, own = state.demixing, state.solver_state
         here = own.here
         # The curvature costs more than a gradient and soon settles: renew it at 0, 2, 4, 8, ...
+        due = (state.n_iter & (state.n_iter - 1) == 0) & (state.n_iter != 1)
         curvature = _only_if(
-            (state.n_iter & (state.n_iter - 1) == 0) & (state.n_iter != 1),
+            due & (state.status == Status.RUNNING),
             lambda: preconditioner.term_curvature(demixing, moments, term),
             own.curvature,
         )
@@ -134,11 +137,20 @@ class QuasiNewton:
         return pairs if preconditioner.full_blocks_pay(*sizes) else pairs[:, :0]
 
 
+@custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    return flag
+
+
+@_in_any_lane.def_vmap
+def _(n_lanes: int, mapped: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_lane(flags.any()), False
+
+
 def _only_if(needed: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
-    # Unlike cond, a loop is skipped under vmap too when no lane needs it.
-    return lax.while_loop(
-        lambda carry: carry[0], lambda _: (jnp.asarray(False), compute()), (needed, otherwise)
-    )[1]
+    # One predicate for all lanes keeps this a branch under vmap, where cond would run both sides.
+    computed = lax.cond(_in_any_lane(needed), compute, lambda: otherwise)
+    return jnp.where(needed, computed, otherwise)
 
 
 def _two_loop(
