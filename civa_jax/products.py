@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from civa_jax.shapes import AnyArray
+
 # Longer sums take too long to compile, and their matrices are large enough for a plain product.
 _LONGEST_SUM = 100
 # Independent partial sums, so that an addition need not wait for the one before it.
@@ -36,7 +38,7 @@ def stacked_product(left: Array, right: Array) -> Array:
     )
 
 
-def selected_product(stacks: Array, which: Array, right: Array) -> Array:
+def selected_product(stacks: AnyArray, which: Array, right: Array) -> Array:
     """Return ``stacks[which] @ right``, in the dtype of ``right``."""
     whole = jnp.asarray(stacks)
 

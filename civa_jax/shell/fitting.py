@@ -199,13 +199,14 @@ def _study(
     elif shrinkage is not None:
         moments = moments._replace(shrinkage=fraction("shrinkage", shrinkage))
     _warn_of_equal_starts(init, len(seeds), moments)
+    solver = resolve.with_default_easing(solver, init, moments)
 
     # Processes that resumed at different iterations would wait for each other for ever.
     checkpoints = cache is not None and not (mesh is not None and mesh.is_multi_process)
     grid: dict[int, Runs] = {}
     with precise():
         placed = resolve.place_moments(moments, dtype, mesh, shard)
-        starts = resolve.make_starts(init, seeds, moments, placed, not isinstance(solver, Sweep))
+        starts = resolve.make_starts(init, seeds, moments, placed)
         for group in _same_programs(terms):
             concurrent = isinstance(solver, Sweep | QuasiNewton)
             if not isinstance(methods[group[0]], str):

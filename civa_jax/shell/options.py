@@ -15,7 +15,7 @@ from civa_jax.shell import sharding
 from civa_jax.solvers.base import Solver
 from civa_jax.solvers.optax_solver import OptaxSolver
 from civa_jax.solvers.quasi_newton import QuasiNewton
-from civa_jax.solvers.starts import random_start, reference_start, searched_reference_start
+from civa_jax.solvers.starts import random_start, reference_start
 from civa_jax.solvers.sweep import Sweep
 from civa_jax.terms.base import Term, term
 from civa_jax.terms.threshold_free import iva_g, tf_civa
@@ -31,7 +31,7 @@ METHODS: dict[str, Callable[..., Term]] = {
 }
 SOLVERS: dict[str, Callable[[], Solver]] = {"sweep": Sweep, "quasi-newton": QuasiNewton}
 STARTS = {"random": jax.jit(random_start), "references": jax.jit(reference_start)}
-_SEARCHED_START = jax.jit(searched_reference_start)
+_EASING = 0.5
 
 
 def resolve_method(method: Any) -> Term:
@@ -54,6 +54,16 @@ def resolve_solver(solver: Any, tol: float | None, terms: Sequence[Term]) -> Sol
     if isinstance(solver, QuasiNewton):
         for each in terms:
             solver.require_fixed_objective(each)
+    return solver
+
+
+def with_default_easing(solver: Solver, init: Any, moments: Moments) -> Solver:
+    """Ease a quasi-Newton run from the references, if they leave components free to turn."""
+    if not isinstance(solver, QuasiNewton) or solver.easing is not None:
+        return solver
+    from_references = isinstance(init, str) and init == "references"
+    if from_references and moments.n_components - moments.n_references > 1:
+        return dataclasses.replace(solver, easing=_EASING)
     return solver
 
 
@@ -124,18 +134,14 @@ def checked_init(init: Any, n_runs: int, shape: tuple[int, int], n_references: i
 
 
 def make_starts(
-    init: Any, seeds: Sequence[int], moments: Moments, placed: Moments, search: bool = False
+    init: Any, seeds: Sequence[int], moments: Moments, placed: Moments
 ) -> list[Callable[[], np.ndarray]]:
-    """Return, for each run, a function that gives its start in whitened coordinates.
-
-    ``search`` makes a start from the references look for good free rows.
-    """
+    """Return, for each run, a function that gives its start in whitened coordinates."""
     if isinstance(init, str):
-        make = _SEARCHED_START if search and init == "references" else STARTS[init]
 
         @functools.lru_cache(maxsize=16)
         def draw(seed: int) -> np.ndarray:
-            start = make(jax.random.key(seed), placed)
+            start = STARTS[init](jax.random.key(seed), placed)
             return np.asarray(start if start.is_fully_addressable else _gathered(start))
 
         return [functools.partial(draw, seed) for seed in seeds]

@@ -8,10 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from civa_jax.errors import InputError
-from civa_jax.linalg import unit_rows
 from civa_jax.moments import Moments
 from civa_jax.objective import Evaluation, evaluate
 from civa_jax.shapes import Matrices
@@ -25,30 +23,27 @@ from civa_jax.solvers.base import (
     largest_row_norm,
     status_of,
 )
+from civa_jax.solvers.branching import choose, only_if
+from civa_jax.solvers.line_search import line_search
 from civa_jax.terms.base import Term
 from civa_jax.terms.threshold_free import is_unconstrained
 
-_SUFFICIENT_DECREASE = 1e-4
-_MAX_TRIALS = 12
-_LONGEST_STEP = 1.0
+# Easing ends at this gradient norm, or after so many iterations.
+_EASED_TOL, _MOST_EASED = 3e-3, 150
 
 
 class QuasiNewtonState(NamedTuple):
-    """The current evaluation, the term's curvature, and the L-BFGS pairs, newest first."""
+    """The evaluation, whether it is of the eased objective, and the model of the curvature.
 
+    The L-BFGS pairs are newest first.
+    """
+
+    eased: Array
     here: Evaluation
     curvature: Array
     steps: Array
     differences: Array
     inverse_products: Array
-
-
-class _Trial(NamedTuple):
-    tries: Array
-    length: Array
-    accepted: Array
-    demixing: Array
-    there: Evaluation
 
 
 @jax.tree_util.register_dataclass
@@ -61,17 +56,24 @@ class QuasiNewton:
         memory: How many past steps L-BFGS keeps.
         blocks: The preconditioner: "full" 2K×2K blocks for all pairs of components, "cheap" 2×2
             blocks, or "auto": full blocks for the pairs without references, where they pay.
+        easing: First solve the problem with this much more shrinkage, which smooths away most
+            of the local minima that noise gives the free components. None is 0, except that
+            `fit` takes 0.5 from the references when two or more components are free.
     """
 
     tol: Any = 1e-3
     memory: int = dataclasses.field(default=10, metadata={"static": True})
     blocks: str = dataclasses.field(default="auto", metadata={"static": True})
+    easing: float | None = dataclasses.field(default=None, metadata={"static": True})
 
     def __post_init__(self) -> None:
         if self.blocks not in ("auto", "full", "cheap"):
             raise InputError(f"blocks is {self.blocks!r}; use 'auto', 'full' or 'cheap'.")
         if self.memory < 1:
             raise InputError(f"memory is {self.memory}; it must be at least 1.")
+        easing = self.easing
+        if easing is not None and not (isinstance(easing, int | float) and 0 <= easing < 1):
+            raise InputError(f"easing is {easing!r}; it must be at least 0 and below 1.")
 
     def require_fixed_objective(self, term: Term) -> None:
         """Refuse a term with state."""
@@ -85,17 +87,45 @@ class QuasiNewton:
         """Return the state before the first iteration."""
         self.require_fixed_objective(term)
         pairs = jnp.zeros((self.memory, *demixing.shape), demixing.dtype)
-        here = evaluate(demixing, moments, term)
-        own = QuasiNewtonState(here, pairs[0], pairs, pairs, pairs[:, 0, 0, 0])
+        eased = jnp.asarray(bool(self.easing))
+        here = evaluate(demixing, self._seen(moments, eased), term)
+        own = QuasiNewtonState(eased, here, pairs[0], pairs, pairs, pairs[:, 0, 0, 0])
         return first_state(demixing, moments, term, own)
 
     def step(self, state: State, moments: Moments, term: Term) -> tuple[State, StepInfo]:
+        """Take one step, and turn to the objective itself once the eased one is solved."""
+        eased = state.solver_state.eased
+        state, info = self._descend(state, self._seen(moments, eased), term)
+        if not self.easing:
+            return state, info
+        own = state.solver_state
+        turning = eased & (
+            (state.status != Status.RUNNING)
+            | (largest_row_norm(own.here.gradient) < _EASED_TOL)
+            | (state.n_iter >= _MOST_EASED)
+        )
+        own = own._replace(
+            eased=eased & ~turning,
+            here=only_if(turning, lambda: evaluate(state.demixing, moments, term), own.here),
+            inverse_products=jnp.where(turning, 0, own.inverse_products),
+        )
+        goes_on = eased & (state.status != Status.FAILED)
+        status = jnp.where(goes_on, Status.RUNNING.value, state.status)
+        return state._replace(solver_state=own, status=status), info
+
+    def _seen(self, moments: Moments, eased: Array) -> Moments:
+        if not self.easing:
+            return moments
+        shrinkage = moments.shrinkage
+        return moments._replace(shrinkage=shrinkage + eased * self.easing * (1 - shrinkage))
+
+    def _descend(self, state: State, moments: Moments, term: Term) -> tuple[State, StepInfo]:
         """Take one step, or forget the past steps if the line search finds none."""
         demixing, own = state.demixing, state.solver_state
         here = own.here
         # The curvature costs more than a gradient and soon settles: renew it at 0, 2, 4, 8, ...
         due = (state.n_iter & (state.n_iter - 1) == 0) & (state.n_iter != 1)
-        curvature = _only_if(
+        curvature = only_if(
             due & (state.status == Status.RUNNING),
             lambda: preconditioner.term_curvature(demixing, moments, term),
             own.curvature,
@@ -109,12 +139,8 @@ class QuasiNewton:
 
         gradient = here.gradient @ demixing.mT
         direction = -_two_loop(gradient, own, precondition)
-        trial = _line_search(demixing, here, direction, moments, term)
-        moved, there = jax.tree.map(
-            lambda new, old: jnp.where(trial.accepted, new, old),
-            (trial.demixing, trial.there),
-            (demixing, here),
-        )
+        trial = line_search(demixing, here, direction, moments, term)
+        moved, there = choose(trial.accepted, (trial.demixing, trial.there), (demixing, here))
         difference = there.gradient @ moved.mT - gradient
         memory = _remember(own, trial.length * direction, difference, trial.accepted)
         status = status_of(
@@ -123,7 +149,7 @@ class QuasiNewton:
             converged=largest_row_norm(there.gradient) < self.tol,
             stalled=~trial.accepted & ~own.inverse_products.any(),
         )
-        own = QuasiNewtonState(there, curvature, *memory)
+        own = QuasiNewtonState(own.eased, there, curvature, *memory)
         info = StepInfo(here.cost, largest_change(demixing, moved))
         return State(moved, None, own, state.n_iter + 1, status), info
 
@@ -135,22 +161,6 @@ class QuasiNewton:
             pairs = pairs[:, pairs[0] >= moments.n_references]
         sizes = moments.n_subjects, moments.n_components, pairs.shape[1]
         return pairs if preconditioner.full_blocks_pay(*sizes) else pairs[:, :0]
-
-
-@custom_vmap
-def _in_any_lane(flag: Array) -> Array:
-    return flag
-
-
-@_in_any_lane.def_vmap
-def _(n_lanes: int, mapped: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _in_any_lane(flags.any()), False
-
-
-def _only_if(needed: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
-    # One predicate for all lanes keeps this a branch under vmap, where cond would run both sides.
-    computed = lax.cond(_in_any_lane(needed), compute, lambda: otherwise)
-    return jnp.where(needed, computed, otherwise)
 
 
 def _two_loop(
@@ -183,45 +193,3 @@ def _remember(
 
     inverse_products = jnp.where(accepted, push(own.inverse_products, 1 / product), 0)
     return push(own.steps, step), push(own.differences, difference), inverse_products
-
-
-def _line_search(
-    demixing: Matrices, here: Evaluation, direction: Matrices, moments: Moments, term: Term
-) -> _Trial:
-    """Halve the step until the objective falls enough."""
-    velocity = direction @ demixing
-    slope = (here.gradient * velocity).sum()
-    scale = jnp.abs(here.iva_cost) + jnp.abs(here.cost - here.iva_cost) + demixing[..., 0].size
-    rounding = 8 * jnp.finfo(demixing.dtype).eps * scale
-
-    def attempt(last: _Trial) -> _Trial:
-        length = last.length / 2
-        moved = _retract(demixing, length * direction)
-        there = evaluate(moved, moments, term)
-        rise = there.cost - here.cost
-        falls = rise <= _SUFFICIENT_DECREASE * length * slope
-        # Where rounding hides the decrease, as it soon does in float32, the slopes decide.
-        flattens = (rise <= rounding) & (
-            (there.gradient * (direction @ moved)).sum() <= -0.8 * slope
-        )
-        accepted = jnp.where(-length * slope > rounding, falls, flattens)
-        accepted &= jnp.isfinite(there.cost) & jnp.isfinite(there.gradient).all()
-        return _Trial(last.tries + 1, length, accepted, moved, there)
-
-    first_length = jnp.minimum(1, _LONGEST_STEP / largest_row_norm(velocity))
-    untried = _Trial(jnp.int32(0), 2 * first_length, jnp.asarray(False), demixing, here)
-    return lax.while_loop(
-        lambda trial: ~trial.accepted & (trial.tries < _MAX_TRIALS) & (slope < 0), attempt, untried
-    )
-
-
-def _retract(demixing: Matrices, step: Matrices) -> Matrices:
-    """Return ``exp(E) W`` to fourth order, with unit rows.
-
-    Components without references can turn together at almost no cost. The exponential follows
-    that curved valley, where ``I + E`` would leave it and force short steps.
-    """
-    moved = demixing
-    for order in (4, 3, 2, 1):
-        moved = demixing + step @ moved / order
-    return unit_rows(moved)

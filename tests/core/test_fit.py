@@ -92,6 +92,24 @@ def test_shrinkage_is_the_same_as_shrinking_the_moments(moments):
     np.testing.assert_allclose(one.demixing, other.demixing, atol=1e-7)
 
 
+def test_easing_solves_a_shrunk_problem_first_and_then_the_given_one(data):
+    moments = civa_jax.prepare(data.x, data.references[:2], shrinkage=0.2)
+    eased = fit(moments, solver="quasi-newton", init="references")
+    plain, shrunk = (
+        fit(moments, solver=civa_jax.QuasiNewton(easing=0.0), init="references", shrinkage=delta)
+        for delta in (0.2, 1 - 0.8 * 0.5)
+    )
+    np.testing.assert_allclose(eased.cost_history[:2], shrunk.cost_history[:2], atol=1e-9)
+    assert (np.diff([*eased.cost_history, eased.cost]) <= 0).all()
+    assert eased.converged
+    assert eased.gradient_norm < 1e-3
+    assert eased.cost == pytest.approx(plain.cost, abs=1e-3)
+    # A given start may be a solution already, so it is not eased away from.
+    assert fit(moments, solver="quasi-newton", init=eased.demixing).n_iter == 1
+    with pytest.raises(InputError, match="easing is 1"):
+        civa_jax.QuasiNewton(easing=1.0)
+
+
 def test_too_few_voxels_warn_unless_shrinkage_is_on():
     sizes = {"n_subjects": 30, "n_components": 4}
     few = civa_jax.simulate_hybrid(**sizes, n_voxels=100)

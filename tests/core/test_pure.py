@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import civa_jax
 from civa_jax import pure
 from civa_jax.solvers import preconditioner
+from civa_jax.solvers.branching import only_if
 from civa_jax.terms.thresholded import switch_scheme
 from tests.conftest import ROOT
 from tests.core import paper
@@ -22,6 +23,7 @@ from tests.core import paper
 SOLVERS = {
     "sweep": civa_jax.Sweep(),
     "quasi-newton": civa_jax.QuasiNewton(),
+    "eased": civa_jax.QuasiNewton(easing=0.5),
     "optax": civa_jax.OptaxSolver(optax.adam(1e-2)),
 }
 seeds = st.integers(0, 2**31)
@@ -122,6 +124,23 @@ def test_the_terms_curvature_is_its_hessians_diagonal(x64, moments):
     hessian = jax.jit(jax.hessian(lambda e: pure.term_value(w + e @ w, moments, term)))(0 * w)
     expected = np.maximum(np.diag(hessian.reshape(w.size, -1)), 0).reshape(w.shape)
     np.testing.assert_allclose(preconditioner.term_curvature(w, moments, term), expected, atol=1e-9)
+
+
+def test_a_branch_that_no_lane_needs_is_skipped_under_vmap():
+    calls = []
+
+    def compute():
+        jax.debug.callback(lambda: calls.append(1))
+        return jnp.float32(7)
+
+    mapped = jax.jit(jax.vmap(jax.vmap(lambda needed, old: only_if(needed, compute, old))))
+    old = np.float32([[1, 2], [3, 4]])
+    np.testing.assert_array_equal(mapped(old < 0, old), old)
+    jax.effects_barrier()
+    assert calls == []
+    np.testing.assert_array_equal(mapped(old == 3, old), [[1, 2], [7, 4]])
+    jax.effects_barrier()
+    assert calls == [1]
 
 
 def test_import_and_fit_leave_jax_alone_and_load_no_imaging():

@@ -165,8 +165,7 @@ def test_real_scans_agree_with_gift_by_both_solvers(shared, tmp_path, no_figures
 
     studies = fit("sweep"), fit("newton", solver="quasi-newton", init="references")
     swept, newton = (study.summary["convergence"]["cost"] for study in studies)
-    # The free components' local minima span about 0.1 here, for either solver from seed to seed.
-    assert newton == pytest.approx(swept, abs=0.15)
+    assert newton <= swept + 0.01
     for study in studies:
         assert len(study.names) == 60
         ours = [signal.detrend(study.timecourses(i).iloc[:, :53], axis=0) for i in study.ids]
