@@ -5,13 +5,13 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import jax
 import nibabel as nib
 import numpy as np
 import pandas as pd
 
 from civa_jax import fmri
 from civa_jax.cli.main import main as civa
-from civa_jax.fmri.inputs.images import open_image
 from civa_jax.simulate import HybridSubjects
 from civa_jax.validation import standardised
 from experiments.harness import PAPER_VOXELS, Experiment, Rows, timed
@@ -40,33 +40,58 @@ def _write_cohort(
     nib.Nifti1Image(template, affine).to_filename(folder / "template.nii.gz")
 
 
-def _command(folder: Path, name: str, flags: list[str]) -> dict[str, Any]:
+def _command(folder: Path, name: str, cache: str, flags: list[str]) -> dict[str, Any]:
+    compiling = []
+
+    def listen(event: str, duration_secs: float, **_: Any) -> None:
+        if event.endswith("backend_compile_duration"):  # or loading from the cache
+            compiling.append(duration_secs)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
     arguments = ["fit", str(folder / "sub-*"), "--references", str(folder / "template.nii.gz")]
-    arguments += ["--tr", "2", "--quiet", "--cache", str(folder), "--out", str(folder / name)]
-    code, seconds = timed(lambda: civa(arguments + flags))
+    arguments += ["--tr", "2", "--cache", str(folder / cache), "--out", str(folder / "result")]
+    code, seconds = timed(lambda: civa([*arguments, "--quiet", "--overwrite", *flags]))
     if code:
         raise RuntimeError(f"civa fit ended with exit code {code}.")
-    stages = fmri.load_study(folder / name).summary["seconds"]
-    return {"run": name, **stages, "total": seconds, "peak_gb": peak_gigabytes()}
+    summary = fmri.load_study(folder / "result").summary
+    row = {"run": name, **summary["seconds"], "total": seconds, "compiling": sum(compiling)}
+    return row | {"iterations": summary["convergence"]["n_iter"], "peak_gb": peak_gigabytes()}
+
+
+def _files_alone(folder: Path) -> Rows:
+    """Time nibabel on the same files, since the stages mix reading and writing with arithmetic."""
+    reading = writing = 0.0
+    for path in folder.glob("sub-*"):
+        scan: Any = nib.load(path)
+        reading += timed(functools.partial(np.asarray, scan.dataobj))[1]
+    study = fmri.load_study(folder / "result")
+    for maps in map(study.maps, study.ids):
+        loaded = nib.Nifti1Image(np.asarray(maps.dataobj), maps.affine)
+        writing += timed(functools.partial(loaded.to_filename, folder / "copy.nii.gz"))[1]
+    return [
+        {"run": "nibabel reads every scan once", "total": reading},
+        {"run": "nibabel writes every subject's maps", "total": writing},
+    ]
 
 
 def _measure(maps: np.ndarray, *sizes: Any) -> Rows:
+    runs = [
+        ("the defaults", "first", []),
+        ("again, with another lambda", "first", ["--lam", "90"]),
+        ("quasi-Newton", "second", ["--solver", "quasi-newton", "--init", "references"]),
+    ]
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         _write_cohort(folder, maps, *sizes)
-        size = ["--components", str(len(maps))]
-        faster = [*size, "--solver", "quasi-newton", "--init", "references"]
         rows = [
-            isolated(_command, folder, "sweep", size),
-            isolated(_command, folder, "then-quasi-newton", faster),
+            isolated(_command, folder, name, cache, ["--components", str(len(maps)), *flags])
+            for name, cache, flags in runs
         ]
-        scans = map(open_image, folder.glob("sub-*"))
-        _, reading = timed(lambda: [piece.size for scan in scans for piece in scan.pieces()])
-    return [*rows, {"run": "reading every scan once", "total": reading}]
+        return rows + _files_alone(folder)
 
 
 def main() -> None:
-    """Fit with the defaults, then with the quasi-Newton solver from the same cache."""
+    """Fit with the defaults, again from the same cache, and by quasi-Newton from an empty one."""
     experiment = Experiment("pipeline_speed", __doc__)
     size, n_voxels, *sizes = (
         (4, 600, (12, 12, 12), 3, 30, 3)

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from civa_jax import fmri
+from civa_jax import fmri, plots
 from experiments.harness import Experiment
 
 METHODS: dict[str, dict[str, Any]] = {
@@ -48,14 +47,24 @@ def _measures(study: fmri.Study) -> dict[str, float]:
     }
 
 
-def _solver_row(study: fmri.Study) -> dict[str, Any]:
-    runs = study.summary["convergence"]["runs"]
-    costs = np.array([run["cost"] for run in runs], float)
-    quantiles = dict(
-        zip(("lowest", "median", "highest"), np.quantile(costs, [0, 0.5, 1]), strict=True)
+def _solvers(sweep: fmri.Study, quasi_newton: fmri.Study) -> pd.DataFrame:
+    """Compare final costs: above the lowest of all, and over all pairs with a run of the sweep."""
+    studies = {"sweep": sweep, "quasi-newton": quasi_newton}
+    runs = {name: study.summary["convergence"]["runs"] for name, study in studies.items()}
+    costs = {name: np.array([run["cost"] for run in own], float) for name, own in runs.items()}
+    best = np.nanmin(list(costs.values()))
+    return pd.DataFrame(
+        {
+            "solver": name,
+            "iterations": np.median([len(run["cost_history"]) for run in runs[name]]),
+            "seconds": studies[name].summary["seconds"]["solve"] / len(own),
+            "lowest": own.min() - best,
+            "median": np.median(own) - best,
+            "highest": own.max() - best,
+            "within_0.01_of_sweep": (own[:, None] <= costs["sweep"] + 0.01).mean(),
+        }
+        for name, own in costs.items()
     )
-    iterations = np.median([len(run["cost_history"]) for run in runs])
-    return {"solver": study.summary["settings"]["solver"], "iterations": iterations} | quantiles
 
 
 def main() -> None:
@@ -91,16 +100,10 @@ def main() -> None:
     comparison = fmri.compare_studies(studies, folder / "comparison", overwrite=True)
     measures = pd.DataFrame(map(_measures, studies))
     experiment.save_table(comparison.table.drop(columns="method").join(measures))
-    solvers = pd.DataFrame(map(_solver_row, [studies[0], fmri.load_study(folder / "quasi-newton")]))
-    solvers[["lowest", "median", "highest"]] -= solvers["lowest"].min()
-    experiment.save_table(solvers, "solvers")
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
-    panels = {"Cross-joint-ISI": comparison.cross_joint_isi, "Power ratio": comparison.power_ratio}
-    for axes, (label, values) in zip(figure.subplots(1, 2), panels.items(), strict=True):
-        if values:
-            axes.boxplot(list(values.values()), tick_labels=list(values))
-        axes.set(ylabel=label, yscale="log" if label.startswith("Cross") else "linear")
-    experiment.save_figure(figure)
+    experiment.save_table(_solvers(studies[0], fmri.load_study(folder / "quasi-newton")), "solvers")
+    for name, label in (("cross_joint_isi", "Cross-joint-ISI"), ("power_ratio", "Power ratio")):
+        if values := getattr(comparison, name):
+            experiment.save_figure(plots.plot_boxes(values, label, log=True), name)
     print(f"Connectivity and paired tests: {folder / 'comparison' / 'report.html'}")
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.statistics import TTest, group_test, paired_test
+from civa_jax.fmri.statistics import TTest, compared_groups, group_test, paired_test
 from civa_jax.validation import constant_rows, finite_array
 
 _STACK = "(subjects, components, components)"
@@ -76,7 +76,7 @@ def fnc_difference(
     """
     values = _pairs_as_z("matrices", matrices)
     test = group_test(values, groups, contrast=contrast, covariates=covariates, pooled=pooled)
-    pair = sorted(set(groups), key=lambda g: str(g).casefold()) if contrast is None else contrast
+    pair = compared_groups(groups, contrast)
     return _pair_table(test, names, [f"mean_{group}" for group in pair])
 
 

@@ -102,6 +102,13 @@ def design_matrix(in_first: np.ndarray, covariates: pd.DataFrame) -> np.ndarray:
     return design
 
 
+def compared_groups(groups: Sequence[Any], contrast: Sequence[Any] | None) -> list[Any]:
+    """Return the contrast, or without one all the groups in alphabetical order."""
+    if contrast is None:
+        return sorted(set(groups), key=lambda label: str(label).casefold())
+    return list(contrast)
+
+
 def group_test(
     values: Iterable[ArrayLike],
     groups: Sequence[Any],
@@ -124,8 +131,7 @@ def group_test(
         np.float64(-3.5)
     """
     labels = np.asarray(groups, dtype=object)
-    found = sorted(set(labels.tolist()), key=lambda label: str(label).casefold())
-    pair = found if contrast is None else list(contrast)
+    pair = compared_groups(labels.tolist(), contrast)
     sizes = [int((labels == label).sum()) for label in pair]
     if len(set(pair)) != 2 or len(pair) != 2 or min(sizes) < 2:
         raise InputError(

@@ -86,8 +86,12 @@ def prepare(
         cache=cache,
         progress=progress,
     )
-    first = [fit_whitener(x[index], "x").apply(x[index]) for index in range(min(3, shape[0]))]
-    smoothness = voxels_per_sample(first, [(slice(1, None), slice(-1))])
+    first = (np.asarray(x[index], float) for index in range(min(3, shape[0])))
+    white = [
+        matrix @ (subject - subject.mean(axis=1, keepdims=True))
+        for matrix, subject in zip(moments.whitening, first, strict=False)
+    ]
+    smoothness = voxels_per_sample(white, [(slice(1, None), slice(-1))])
     warn_if_crowded(*shape, shape[2] / smoothness, shrinkage)
     return moments
 
