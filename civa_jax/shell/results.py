@@ -28,7 +28,8 @@ class Result:
         n_iter: Iterations done.
         cost: The final objective, for the whitened data.
         iva_cost: The IVA cost's share of it.
-        cost_history: (n_iter,): the objective at the start of each iteration.
+        cost_history: (n_iter,): the objective at the start of each iteration; the shrunk one
+            while `QuasiNewton` is easing.
         gradient_norm: The length of the longest row of the final gradient.
         similarities: ε, (K, M): each referenced component's correlation with its reference.
         covariances: Σ, (N, K, K): each component's correlations between subjects, shrunk if the
