@@ -113,3 +113,9 @@ def test_maps_are_cut_at_their_peak_in_millimetres():
     figure = plots.plot_maps(image(5 * TEMPLATE), list("abc"), mask=image(1.0 * INSIDE))
     x, y, z = nib.affines.apply_affine(AFFINE, [8, 5, 3]).astype(int)
     assert figure.axes[1].get_title() == f"b  ({x}, {y}, {z})"
+
+
+def test_the_plateau_is_explained_for_an_eased_run_only(cohort, clean, tmp_path):
+    assert "The plateau" in (clean.folder / "report.html").read_text(encoding="utf-8")
+    plain = fmri.fit_study(out=tmp_path, **cohort.options(init="random"))
+    assert "The plateau" not in (plain.folder / "report.html").read_text(encoding="utf-8")

@@ -165,6 +165,9 @@ def _runs(study: Study) -> Section:
             f"Run {convergence['best_run']} (counting from 0) is the most consistent and is the "
             "one shown. Stability is a component's correlation with its match in the other runs."
         )
+    settings, n_free = study.summary["settings"], len(study.names) - len(study.networks)
+    if (settings["solver"], settings["init"]) == ("quasi-newton", "references") and n_free > 1:
+        text += " The plateau before the drop is a smoother problem that the solver does first."
     return Section("Convergence and consistency", text, pictures)
 
 
