@@ -1,9 +1,5 @@
 """One simulated fit with its moments sharded over two processes on 127.0.0.1; `scale` runs it."""
 
-import multiprocessing
-import os
-import socket
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,28 +9,7 @@ import civa_jax
 from civa_jax.simulate import HybridSubjects
 from experiments.harness import Rows, timed
 from experiments.measuring import isolated, peak_gigabytes
-
-_PATIENCE_SECONDS = 900
-
-
-def _joined(address: str, rank: int, function: Callable[..., Any], *arguments: Any) -> Any:
-    os.environ.pop("XLA_FLAGS", None)  # one device a process, whatever the parent asked for
-    # Without a bind address the coordinator would listen on every interface.
-    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
-    try:
-        return function(*arguments)
-    finally:
-        jax.distributed.shutdown()
-
-
-def in_two_processes(function: Callable[..., Any], *arguments: Any) -> list[Any]:
-    """Call a function in two new processes that have joined through ``jax.distributed``."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    with multiprocessing.get_context("spawn").Pool(2) as pool:
-        jobs = [pool.apply_async(_joined, (address, rank, function, *arguments)) for rank in (0, 1)]
-        return [job.get(_PATIENCE_SECONDS) for job in jobs]
+from experiments.processes import in_two_processes
 
 
 def _fit(sizes: tuple[int, int, int]) -> dict[str, Any]:

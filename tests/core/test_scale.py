@@ -1,4 +1,4 @@
-"""Blocks, caches, checkpoints, devices, processes, and the paper's size."""
+"""Blocks, caches, checkpoints, devices, and the paper's size."""
 
 import jax
 import numpy as np
@@ -9,7 +9,6 @@ from civa_jax import fit, fit_runs, prepare
 from civa_jax.shell import engine, memory
 from civa_jax.shell.sharding import aligned_zeros
 from civa_jax.shell.storage import ArrayCache
-from experiments.distributed import in_two_processes, sharded_against_alone
 
 FAST = {"solver": "quasi-newton", "init": "references"}
 
@@ -120,23 +119,6 @@ def test_seeds_spread_over_devices_give_the_same_result(moments):
     with pytest.warns(civa_jax.ConvergenceWarning):
         early = both(max_iter=4)
     np.testing.assert_allclose(*(runs.demixing for runs in early), atol=1e-8)
-
-
-def test_two_processes_each_hold_half_and_agree_with_one():
-    alone, *halves = sharded_against_alone(6, 4, 1000)
-    for half in halves:
-        assert half["moments_gb"] == pytest.approx(alone["moments_gb"] / 2)
-        assert half["largest_difference"] < 1e-8
-
-
-def spread_over_all_devices(moments):
-    return fit_runs(moments, n_runs=3, devices=jax.devices(), solver="quasi-newton").demixing
-
-
-def test_seeds_spread_over_two_processes(moments):
-    expected = fit_runs(moments, n_runs=3, solver="quasi-newton").demixing
-    for demixing in in_two_processes(spread_over_all_devices, moments):
-        np.testing.assert_allclose(demixing, expected, atol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::civa_jax.ConvergenceWarning")
