@@ -1,17 +1,11 @@
-"""Choices between pytrees that stay cheap under ``vmap``."""
+"""A branch that stays cheap under ``vmap``."""
 
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import optax
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-
-
-def choose(flag: Array, chosen: Any, otherwise: Any) -> Any:
-    """Select between two pytrees of one structure."""
-    return jax.tree.map(lambda one, other: jnp.where(flag, one, other), chosen, otherwise)
 
 
 @custom_vmap
@@ -27,4 +21,5 @@ def _(n_lanes: int, mapped: list[bool], flags: Array) -> tuple[Array, bool]:
 def only_if(needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """Return ``compute()`` where it is needed; it is skipped when no lane needs it."""
     # One predicate for all lanes keeps this a branch under vmap, where cond would run both sides.
-    return choose(needed, lax.cond(_in_any_lane(needed), compute, lambda: otherwise), otherwise)
+    computed = lax.cond(_in_any_lane(needed), compute, lambda: otherwise)
+    return optax.tree.where(needed, computed, otherwise)

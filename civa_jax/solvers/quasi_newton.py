@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
 from civa_jax.errors import InputError
@@ -23,7 +24,7 @@ from civa_jax.solvers.base import (
     largest_row_norm,
     status_of,
 )
-from civa_jax.solvers.branching import choose, only_if
+from civa_jax.solvers.branching import only_if
 from civa_jax.solvers.line_search import line_search
 from civa_jax.terms.base import Term
 from civa_jax.terms.threshold_free import is_unconstrained
@@ -140,7 +141,9 @@ class QuasiNewton:
         gradient = here.gradient @ demixing.mT
         direction = -_two_loop(gradient, own, precondition)
         trial = line_search(demixing, here, direction, moments, term)
-        moved, there = choose(trial.accepted, (trial.demixing, trial.there), (demixing, here))
+        moved, there = optax.tree.where(
+            trial.accepted, (trial.demixing, trial.there), (demixing, here)
+        )
         difference = there.gradient @ moved.mT - gradient
         memory = _remember(own, trial.length * direction, difference, trial.accepted)
         status = status_of(
