@@ -175,7 +175,7 @@ def _fit(plan: Plan, stage: Path, cache: Path, notes: Notes, progress: bool) -> 
         independent = n_voxels / _voxels_per_sample(reduced, inside)
         warn_if_crowded(len(reduced), plan.n_components, n_voxels, independent, settings.shrinkage)
     with _timed(seconds, "moments"):
-        moments = build_moments(
+        moments, _ = build_moments(
             reduced,
             references,
             [scan.describe() for scan in plan.scans],

@@ -15,7 +15,7 @@ from civa_jax.shell import memory, sharding
 from civa_jax.shell.cross_moments import cross_moments
 from civa_jax.shell.sample_size import voxels_per_sample, warn_if_crowded
 from civa_jax.shell.storage import ArrayCache, digest
-from civa_jax.shell.whitening import fit_whitener
+from civa_jax.shell.whitening import Whitener, fit_whitener
 from civa_jax.validation import checked_references, float_dtype, fraction, real_array
 
 
@@ -76,7 +76,7 @@ def prepare(
             or a constant or repeated reference.
     """
     shape = data_shape(x)
-    moments = build_moments(
+    moments, whiteners = build_moments(
         x,
         references,
         [f"x[{subject}] (subject {subject})" for subject in range(shape[0])],
@@ -86,11 +86,7 @@ def prepare(
         cache=cache,
         progress=progress,
     )
-    first = (np.asarray(x[index], float) for index in range(min(3, shape[0])))
-    white = [
-        matrix @ (subject - subject.mean(axis=1, keepdims=True))
-        for matrix, subject in zip(moments.whitening, first, strict=False)
-    ]
+    white = [whitener.apply(x[index]) for index, whitener in enumerate(whiteners[:3])]
     smoothness = voxels_per_sample(white, [(slice(1, None), slice(-1))])
     warn_if_crowded(*shape, shape[2] / smoothness, shrinkage)
     return moments
@@ -106,8 +102,8 @@ def build_moments(
     devices: Sequence[Any] | None,
     cache: str | os.PathLike[str] | None,
     progress: bool,
-) -> Moments:
-    """Return `prepare`'s moments; ``names`` are how errors refer to the subjects."""
+) -> tuple[Moments, list[Whitener]]:
+    """Return `prepare`'s moments and each subject's whitener; errors call subjects by ``names``."""
     n_subjects, n_components, n_voxels = shape = data_shape(x)
     stored_as, shrinkage = float_dtype("dtype", dtype), fraction("shrinkage", shrinkage)
     maps = checked_references(references, n_components, n_voxels)
@@ -149,4 +145,4 @@ def build_moments(
     with jax.enable_x64(True):
         cross = local if mesh is None else sharding.split_by_subject(local, mesh)
     whitening = np.stack([whitener.matrix for whitener in whiteners])
-    return Moments(cross, np.stack(projections), whitening, n_voxels, shrinkage)
+    return Moments(cross, np.stack(projections), whitening, n_voxels, shrinkage), whiteners
