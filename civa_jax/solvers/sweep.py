@@ -84,6 +84,16 @@ def _sweep(
     term: Term,
     term_state: Any,
 ) -> tuple[Matrices, Covariances]:
+    """Do the two loops of the paper's algorithms; `run` in tests/core/paper.py is the literal form.
+
+    Each `visit` does the paper's steps for one subject k and every component n:
+
+    - "Compute Σ_n⁻¹": ``precision``, its row k, which rank-two updates keep current.
+    - "Compute dw": ``gradient`` is the share of log det Σ_n, ``duals`` of log det W, and ``pull``
+      of the term. A term's μ and ρ were advanced before the sweep.
+    - "Project", "Update" and "Normalize": `_step_rows`, for n = 1, ..., N in turn.
+    - "Update [Σ_n]_kl": ``row``, and ``change`` for the inverse.
+    """
     n_subjects, n_components, _ = start.shape
     weights = shrinkage_weights(moments, start.dtype)
     pulls = term_gradient(start, moments, term, term_state) if term.separable else None
