@@ -2,15 +2,17 @@
 
 import ast
 import importlib
+import pickle
 import re
 import sys
 
 import pytest
 
+from civa_jax import fmri
 from tests.conftest import ROOT
 
 # A part may import its own layer and those before it; anything not named is the pure layer.
-LAYERS = {"validation": 1, "metrics": 1, "simulate": 1, "shell": 2, "__init__": 2}
+LAYERS = {"validation": 1, "metrics": 1, "simulate": 1, "notes": 1, "shell": 2, "__init__": 2}
 LAYERS |= {"plots": 3, "fmri": 4, "cli": 5, "__main__": 5}
 PURE_LIBRARIES = {"jax", "jaxtyping", "optax", "chex", "numpy", *sys.stdlib_module_names}
 
@@ -43,3 +45,9 @@ def test_the_manual_lists_exactly_the_public_names(name):
     section = manual.split(f"## `{name}`\n")[1].split("\n## ")[0]
     first_cells = " ".join(re.findall(r"^\| (`.*?) \|", section, re.MULTILINE))
     assert set(re.findall(r"`(\w+)", first_cells)) == set(importlib.import_module(name).__all__)
+
+
+@pytest.mark.parametrize("name", ["compare.Comparison", "statistics.TTest", "study.Study"])
+def test_pickles_of_the_first_release_find_their_classes(name):
+    module, kind = name.split(".")
+    assert pickle.loads(f"cciva_jax.fmri.{module}\n{kind}\n.".encode()) is getattr(fmri, kind)

@@ -1,12 +1,14 @@
 """From NIfTI files to networks, statistics and a report, and each piece as a plain function."""
 
-from civa_jax.fmri.compare import Comparison, compare_studies
-from civa_jax.fmri.connectivity import fnc, fnc_difference, mean_fnc, paired_fnc_difference
+import sys
+
+from civa_jax.fmri.analysis.comparison import Comparison, compare_studies
+from civa_jax.fmri.analysis.connectivity import fnc, fnc_difference, mean_fnc, paired_fnc_difference
+from civa_jax.fmri.analysis.statistics import TTest, group_test, paired_test
+from civa_jax.fmri.analysis.timecourses import clean_timecourses, power_ratio, power_spectra
 from civa_jax.fmri.demo import Cohort, simulate_cohort
 from civa_jax.fmri.pipeline import dry_run, fit_study, report_study
-from civa_jax.fmri.statistics import TTest, group_test, paired_test
-from civa_jax.fmri.study import Study, load_study
-from civa_jax.fmri.timecourses import clean_timecourses, power_ratio, power_spectra
+from civa_jax.fmri.results.study import Study, load_study
 
 __all__ = [
     "Cohort",
@@ -29,3 +31,7 @@ __all__ = [
     "report_study",
     "simulate_cohort",
 ]
+
+# Pickles of release 0.1.0 look for these classes under other module names.
+for _module, _kind in {"compare": Comparison, "statistics": TTest, "study": Study}.items():
+    sys.modules[f"{__name__}.{_module}"] = sys.modules[_kind.__module__]

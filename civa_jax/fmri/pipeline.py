@@ -10,18 +10,26 @@ from typing import Any
 import numpy as np
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri import folder
-from civa_jax.fmri.analysis import analyse
-from civa_jax.fmri.backreconstruction import with_positive_peaks, write_networks
-from civa_jax.fmri.caching import open_cache
-from civa_jax.fmri.masking import choose_voxels
-from civa_jax.fmri.notes import Notes
-from civa_jax.fmri.plan import Plan, make_plan
-from civa_jax.fmri.reduction import ReducedScans
+from civa_jax.fmri.analysis.stage import analyse
+from civa_jax.fmri.inputs.caching import open_cache
+from civa_jax.fmri.inputs.coverage import choose_voxels
+from civa_jax.fmri.inputs.plan import Plan, make_plan
+from civa_jax.fmri.inputs.reduction import ReducedScans
+from civa_jax.fmri.inputs.settings import AnalysisSettings, FitSettings, PathLike, split_options
 from civa_jax.fmri.reporting.report import write_study_report
-from civa_jax.fmri.settings import AnalysisSettings, FitSettings, PathLike, split_options
-from civa_jax.fmri.study import GROUPS, REPORT, STUDY, Study, fit_paths, load_study, study_paths
-from civa_jax.fmri.summary import fit_record, warn_of_poor_matches
+from civa_jax.fmri.results import folder
+from civa_jax.fmri.results.networks import with_positive_peaks, write_networks
+from civa_jax.fmri.results.study import (
+    GROUPS,
+    REPORT,
+    STUDY,
+    Study,
+    fit_paths,
+    load_study,
+    study_paths,
+)
+from civa_jax.fmri.results.summary import fit_record, warn_of_poor_matches
+from civa_jax.notes import Notes
 from civa_jax.shell.fitting import fit_runs
 from civa_jax.shell.preparation import build_moments
 from civa_jax.shell.sample_size import voxels_per_sample, warn_if_crowded

@@ -8,7 +8,7 @@ from scipy import stats
 
 from civa_jax import CivaWarning, InputError, fmri
 from civa_jax.fmri.inputs import bids, confounds
-from civa_jax.fmri.notes import Notes
+from civa_jax.notes import Notes
 from tests.fmri.cohort import IDS, INSIDE, image, save, simulate
 
 MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]

@@ -11,7 +11,7 @@ import pytest
 
 from civa_jax import InputError, fmri
 from civa_jax.cli.main import main
-from civa_jax.fmri import folder
+from civa_jax.fmri.results import folder
 from tests.conftest import ROOT
 from tests.fmri.cohort import contents
 
@@ -53,7 +53,7 @@ def visible(out):
 
 def test_a_killed_fit_leaves_no_result_and_resumes_to_the_same(cohort, clean, tmp_path, no_figures):
     arguments = cohort.arguments(tmp_path / "out", "--cache", tmp_path / "cache")
-    where = "civa_jax.fmri.reduction", "reduce_scan", 4
+    where = "civa_jax.fmri.inputs.reduction", "reduce_scan", 4
     assert (
         run("-c", SIGNALLED, *where, int(signal.SIGKILL), *arguments).returncode == -signal.SIGKILL
     )
@@ -71,7 +71,7 @@ def test_a_killed_fit_leaves_no_result_and_resumes_to_the_same(cohort, clean, tm
 )
 def test_a_signal_while_writing_harms_nothing(cohort, earlier, number, code):
     before = visible(earlier)
-    where = "civa_jax.fmri.backreconstruction", "write_table", 3
+    where = "civa_jax.fmri.results.networks", "write_table", 3
     done = run(
         "-c",
         SIGNALLED,

@@ -12,7 +12,7 @@ from civa_jax.errors import Problems
 from civa_jax.fmri.inputs.labels import read_labels
 from civa_jax.fmri.inputs.naming import name_scans
 from civa_jax.fmri.inputs.participants import read_design
-from civa_jax.fmri.notes import Notes
+from civa_jax.notes import Notes
 
 PEOPLE = ["sub-0050772", "sub-0050773", "sub-0050774", "sub-0050775", "sub-0050776"]
 TABLE = (

@@ -11,9 +11,9 @@ from nilearn.interfaces.bids import parse_bids_filename
 
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.inputs.discovery import natural_key
-from civa_jax.fmri.inputs.images import image_stem
-from civa_jax.fmri.notes import Notes, listed
-from civa_jax.fmri.text import read_text
+from civa_jax.fmri.inputs.text import read_text
+from civa_jax.fmri.spaces.images import image_stem
+from civa_jax.notes import Notes, listed
 
 _OWN_SPACES = {"native", "T1w", "T2w", "anat", "func", "boldref", "individual", "orig"}
 

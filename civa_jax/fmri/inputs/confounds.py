@@ -8,8 +8,8 @@ import numpy as np
 from nilearn.interfaces.fmriprep import load_confounds
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.inputs.images import image_stem
-from civa_jax.fmri.text import parse_numbers, read_rows
+from civa_jax.fmri.inputs.text import parse_numbers, read_rows
+from civa_jax.fmri.spaces.images import image_stem
 
 _SIMPLE = ("motion", "high_pass", "wm_csf")
 STRATEGIES: dict[str, dict[str, Any]] = {

@@ -6,8 +6,8 @@ from collections import Counter
 from pathlib import Path
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.notes import listed
-from civa_jax.fmri.text import as_text, key_of, read_rows, read_text, tidy
+from civa_jax.fmri.inputs.text import as_text, key_of, read_rows, read_text, tidy
+from civa_jax.notes import listed
 
 _NAME_COLUMNS = ("name", "names", "label", "labels", "component", "region", "network")
 _DOMAIN_COLUMNS = ("domain", "domains", "system", "group", "network")

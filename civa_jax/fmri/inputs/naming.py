@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from civa_jax.errors import Problems
-from civa_jax.fmri.inputs.images import image_stem
+from civa_jax.fmri.spaces.images import image_stem
 
 _ACQUISITION = ("ses-", "run-")
 _VERSION = ("space-", "res-", "desc-", "den-")

@@ -5,8 +5,8 @@ import math
 from civa_jax.errors import InputError
 from civa_jax.fmri.inputs.bids import sidecar_value
 from civa_jax.fmri.inputs.discovery import Source
-from civa_jax.fmri.inputs.images import header_units
-from civa_jax.fmri.notes import Notes
+from civa_jax.fmri.spaces.images import header_units
+from civa_jax.notes import Notes
 
 SHORTEST_TR, LONGEST_TR = 0.01, 30.0
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}

@@ -8,10 +8,10 @@ import numpy as np
 
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.inputs.discovery import expand, images_in
-from civa_jax.fmri.inputs.grid import Grid
-from civa_jax.fmri.inputs.images import Image, open_image
 from civa_jax.fmri.inputs.labels import Labels, read_labels
-from civa_jax.fmri.notes import listed
+from civa_jax.fmri.spaces.grid import Grid
+from civa_jax.fmri.spaces.images import Image, open_image
+from civa_jax.notes import listed
 from civa_jax.validation import constant_rows, repeated_rows, standardised
 
 # Below these shares, the template and the scans are taken to be in different spaces.

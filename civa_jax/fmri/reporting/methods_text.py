@@ -1,6 +1,6 @@
 """The report's methods paragraph, made from the settings that were used."""
 
-from civa_jax.fmri.study import Study
+from civa_jax.fmri.results.study import Study
 
 _METHODS = {
     "iva-g": "unconstrained IVA with Gaussian sources (IVA-G)",

@@ -8,11 +8,11 @@ import pandas as pd
 from nilearn.image import index_img
 
 from civa_jax import plots
-from civa_jax.fmri.analysis import Analysis
-from civa_jax.fmri.notes import listed
+from civa_jax.fmri.analysis.stage import Analysis
 from civa_jax.fmri.reporting import methods_text
 from civa_jax.fmri.reporting.page import Picture, Section, picture, write_page
-from civa_jax.fmri.study import Study
+from civa_jax.fmri.results.study import Study
+from civa_jax.notes import listed
 
 _MAPS_A_PICTURE = 18
 _ROWS_SHOWN = 30

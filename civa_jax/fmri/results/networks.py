@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from civa_jax.fmri import study
-from civa_jax.fmri.inputs.grid import Grid
+from civa_jax.fmri.analysis.statistics import RunningMoments, t_ratio
+from civa_jax.fmri.inputs.reduction import ReducedScans
 from civa_jax.fmri.inputs.scans import Scan
-from civa_jax.fmri.reduction import ReducedScans
-from civa_jax.fmri.statistics import RunningMoments, t_ratio
-from civa_jax.fmri.text import write_table
+from civa_jax.fmri.inputs.text import write_table
+from civa_jax.fmri.results import study
+from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.shell.results import Result
 
 

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.folder import read_summary
-from civa_jax.fmri.inputs.images import open_image
-from civa_jax.fmri.notes import listed
-from civa_jax.fmri.settings import PathLike
+from civa_jax.fmri.inputs.settings import PathLike
+from civa_jax.fmri.results.folder import read_summary
+from civa_jax.fmri.spaces.images import open_image
+from civa_jax.notes import listed
 
 STUDY = "civa-jax study"
 MASK, DEMIXING = "group/mask.nii.gz", "group/demixing.npy"

@@ -8,10 +8,10 @@ import numpy as np
 from tqdm import tqdm
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.inputs.grid import Grid
-from civa_jax.fmri.inputs.images import Image
 from civa_jax.fmri.inputs.scans import Run, same_scan_twice
-from civa_jax.fmri.notes import Notes, listed
+from civa_jax.fmri.spaces.grid import Grid
+from civa_jax.fmri.spaces.images import Image
+from civa_jax.notes import Notes, listed
 from civa_jax.shell.storage import ArrayCache, digest
 
 

@@ -16,8 +16,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.caching import can_write_in
-from civa_jax.fmri.notes import listed
+from civa_jax.fmri.inputs.caching import can_write_in
+from civa_jax.notes import listed
 
 SUMMARY = "summary.json"
 FORMAT_VERSION = 1

@@ -10,10 +10,10 @@ from nilearn.image import smooth_img
 from tqdm import tqdm
 
 from civa_jax.errors import Problems
-from civa_jax.fmri.inputs.grid import Grid
 from civa_jax.fmri.inputs.scans import Run, Scan
-from civa_jax.fmri.notes import listed
-from civa_jax.fmri.settings import FitSettings
+from civa_jax.fmri.inputs.settings import FitSettings
+from civa_jax.fmri.spaces.grid import Grid
+from civa_jax.notes import listed
 from civa_jax.shell.storage import ArrayCache, digest
 
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from civa_jax import validation as check
 from civa_jax.errors import InputError, Problems
+from civa_jax.fmri.analysis.timecourses import check_band
 from civa_jax.fmri.inputs.confounds import STRATEGIES
 from civa_jax.fmri.inputs.discovery import as_list
 from civa_jax.fmri.inputs.repetition_time import checked_tr
-from civa_jax.fmri.timecourses import check_band
 from civa_jax.shell import options as resolve
 from civa_jax.shell.fitting import LARGEST_SEED
 from civa_jax.terms.base import Term

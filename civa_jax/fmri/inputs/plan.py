@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri import caching, folder
-from civa_jax.fmri.analysis import check_analysis
-from civa_jax.fmri.inputs import bids
-from civa_jax.fmri.inputs.grid import Grid, common_grid
-from civa_jax.fmri.inputs.images import open_image
+from civa_jax.fmri.analysis.stage import check_analysis
+from civa_jax.fmri.inputs import bids, caching
+from civa_jax.fmri.inputs.coverage import read_mask
+from civa_jax.fmri.inputs.reduction import too_few_dimensions
 from civa_jax.fmri.inputs.scans import Run, Scan, find_scans
+from civa_jax.fmri.inputs.settings import AnalysisSettings, FitSettings, PathLike, as_json
 from civa_jax.fmri.inputs.template import Template, open_template
-from civa_jax.fmri.masking import read_mask
-from civa_jax.fmri.notes import Notes
-from civa_jax.fmri.reduction import too_few_dimensions
-from civa_jax.fmri.settings import AnalysisSettings, FitSettings, PathLike, as_json
-from civa_jax.fmri.study import STUDY, study_paths
+from civa_jax.fmri.results import folder
+from civa_jax.fmri.results.study import STUDY, study_paths
+from civa_jax.fmri.spaces.grid import Grid, common_grid
+from civa_jax.fmri.spaces.images import open_image
+from civa_jax.notes import Notes
 from civa_jax.shell import memory
 
 # The brain's usual share of the field of view; used only until the automatic mask is known.

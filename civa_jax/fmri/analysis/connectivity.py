@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.statistics import TTest, compared_groups, group_test, paired_test
+from civa_jax.fmri.analysis.statistics import TTest, compared_groups, group_test, paired_test
 from civa_jax.validation import constant_rows, finite_array
 
 _STACK = "(subjects, components, components)"

@@ -9,10 +9,10 @@ import numpy as np
 
 import civa_jax
 from civa_jax.fmri.inputs.labels import Labels, unique_names
-from civa_jax.fmri.notes import Notes, listed
-from civa_jax.fmri.plan import Plan
-from civa_jax.fmri.settings import as_json
-from civa_jax.fmri.study import REPORT, Study
+from civa_jax.fmri.inputs.plan import Plan
+from civa_jax.fmri.inputs.settings import as_json
+from civa_jax.fmri.results.study import REPORT, Study
+from civa_jax.notes import Notes, listed
 from civa_jax.shell.results import Runs
 
 # A mean similarity is poor below the first figure, or below the second's share of the median.

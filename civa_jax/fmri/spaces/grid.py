@@ -11,8 +11,8 @@ from nibabel import orientations
 from nilearn.image import resample_img
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.inputs.images import Image
-from civa_jax.fmri.notes import Notes
+from civa_jax.fmri.spaces.images import Image
+from civa_jax.notes import Notes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -11,16 +11,16 @@ import pandas as pd
 from tqdm import tqdm
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri import study as files
-from civa_jax.fmri import timecourses as signals
-from civa_jax.fmri.connectivity import fnc, fnc_difference, mean_fnc
+from civa_jax.fmri.analysis import timecourses as signals
+from civa_jax.fmri.analysis.connectivity import fnc, fnc_difference, mean_fnc
+from civa_jax.fmri.analysis.statistics import group_test
 from civa_jax.fmri.inputs.confounds import table_confounds
 from civa_jax.fmri.inputs.participants import GroupDesign, read_design
-from civa_jax.fmri.notes import Notes
-from civa_jax.fmri.settings import AnalysisSettings, as_json
-from civa_jax.fmri.statistics import group_test
-from civa_jax.fmri.study import Study
-from civa_jax.fmri.text import write_table
+from civa_jax.fmri.inputs.settings import AnalysisSettings, as_json
+from civa_jax.fmri.inputs.text import write_table
+from civa_jax.fmri.results import study as files
+from civa_jax.fmri.results.study import Study
+from civa_jax.notes import Notes
 
 _SPECTRUM_POINTS = 129
 

@@ -1,0 +1,1 @@
+"""Cleaning, spectra, connectivity, tests and comparisons."""

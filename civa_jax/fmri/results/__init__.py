@@ -1,0 +1,1 @@
+"""The result folder: writing, committing, loading and migrating."""

@@ -1,0 +1,1 @@
+"""Where values lie: only this package knows what a voxel is."""
