@@ -12,10 +12,12 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from nibabel.affines import apply_affine
+from nibabel.spatialimages import SpatialImage
 from nilearn import datasets, image
 from scipy.ndimage import map_coordinates
 
 from civa_jax.plots import style
+from civa_jax.shell.arguments import PathLike
 
 _PIXELS = 130
 
@@ -56,10 +58,10 @@ def _two_sided(hidden_share: float) -> ListedColormap:
 
 
 def plot_maps(
-    maps: Any,
+    maps: PathLike | SpatialImage,
     names: Sequence[str] | None = None,
     *,
-    mask: Any = None,
+    mask: PathLike | SpatialImage | None = None,
     threshold: float = 1.0,
     limit: float | None = None,
     label: str = "z",

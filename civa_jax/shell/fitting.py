@@ -1,6 +1,5 @@
 """The friendly layer: arrays in, checked results out."""
 
-import os
 import warnings
 from collections.abc import Sequence
 from typing import Any, TypedDict, Unpack
@@ -13,6 +12,7 @@ from civa_jax.errors import CivaWarning, ConvergenceWarning, InputError, SolverE
 from civa_jax.moments import Moments
 from civa_jax.shell import options as resolve
 from civa_jax.shell import sharding
+from civa_jax.shell.arguments import MethodLike, PathLike, SolverLike, StartLike, Subjects
 from civa_jax.shell.engine import Lane, precise, run_lanes
 from civa_jax.shell.preparation import data_shape, prepare
 from civa_jax.shell.results import Result, Runs, make_result, make_runs
@@ -32,21 +32,21 @@ LARGEST_SEED = 2**62
 class Options(TypedDict, total=False):
     """The keyword options that `fit`, `fit_runs` and `fit_grid` share; `fit` describes them."""
 
-    solver: Any
+    solver: SolverLike
     tol: float | None
     dtype: DTypeLike
     shrinkage: float | None
-    devices: Sequence[Any] | None
-    cache: str | os.PathLike[str] | None
+    devices: Sequence[jax.Device] | None
+    cache: PathLike | None
     progress: bool
 
 
 def fit(
-    x: Any,
+    x: Subjects | Moments,
     references: ArrayLike | None = None,
-    method: Any = "tf-civa",
+    method: MethodLike = "tf-civa",
     seed: int = 0,
-    init: Any = None,
+    init: StartLike = None,
     max_iter: int = 1000,
     **options: Unpack[Options],
 ) -> Result:
@@ -93,12 +93,12 @@ def fit(
 
 
 def fit_runs(
-    x: Any,
+    x: Subjects | Moments,
     references: ArrayLike | None = None,
-    method: Any = "tf-civa",
+    method: MethodLike = "tf-civa",
     n_runs: int = 20,
     seed: int = 0,
-    init: Any = None,
+    init: StartLike = None,
     max_iter: int = 1000,
     *,
     batch_size: int | None = None,
@@ -120,12 +120,12 @@ def fit_runs(
 
 
 def fit_grid(
-    x: Any,
+    x: Subjects | Moments,
     references: ArrayLike | None,
-    methods: Sequence[Any],
+    methods: Sequence[MethodLike],
     n_runs: int = 1,
     seed: int = 0,
-    init: Any = None,
+    init: StartLike = None,
     max_iter: int = 1000,
     *,
     batch_size: int | None = None,

@@ -1,6 +1,5 @@
 """From users' arrays to checked moments, in bounded memory."""
 
-import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from tqdm import tqdm
 from civa_jax.errors import InputError
 from civa_jax.moments import Moments
 from civa_jax.shell import memory, sharding
+from civa_jax.shell.arguments import PathLike, Subjects
 from civa_jax.shell.cross_moments import cross_moments
 from civa_jax.shell.sample_size import voxels_per_sample, warn_if_crowded
 from civa_jax.shell.storage import ArrayCache, digest
@@ -50,13 +50,13 @@ def _refuse_copies(cross: np.ndarray, rows: range, names: Sequence[str]) -> None
 
 
 def prepare(
-    x: Any,
+    x: Subjects,
     references: ArrayLike | None = None,
     *,
     dtype: DTypeLike = "float64",
     shrinkage: float = 0.0,
-    devices: Sequence[Any] | None = None,
-    cache: str | os.PathLike[str] | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    cache: PathLike | None = None,
     progress: bool = False,
 ) -> Moments:
     """Check, centre and whiten the data, and return the moments that every fit of it can share.
@@ -93,14 +93,14 @@ def prepare(
 
 
 def build_moments(
-    x: Any,
+    x: Subjects,
     references: ArrayLike | None,
     names: Sequence[str],
     *,
     dtype: DTypeLike,
     shrinkage: float,
-    devices: Sequence[Any] | None,
-    cache: str | os.PathLike[str] | None,
+    devices: Sequence[jax.Device] | None,
+    cache: PathLike | None,
     progress: bool,
 ) -> tuple[Moments, list[Whitener]]:
     """Return `prepare`'s moments and each subject's whitener; errors call subjects by ``names``."""

@@ -10,6 +10,7 @@ from civa_jax.errors import InputError, SolverError
 from civa_jax.metrics import match_components, pairwise_cross_joint_isi
 from civa_jax.moments import Moments
 from civa_jax.shell.alignment import component_signs, reference_order
+from civa_jax.shell.arguments import Subjects
 from civa_jax.shell.preparation import data_shape
 from civa_jax.solvers.base import Status
 from civa_jax.solvers.driver import Solution
@@ -63,7 +64,7 @@ class Result:
         """A, (K, N, N): the inverse of `demixing`."""
         return np.linalg.inv(self.demixing)
 
-    def sources(self, x: Any) -> np.ndarray:
+    def sources(self, x: Subjects) -> np.ndarray:
         """Return the (K, N, V) sources of ``x``, with zero mean."""
         shape = data_shape(x)
         if shape[:2] != self.demixing.shape[:2]:

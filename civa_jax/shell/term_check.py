@@ -15,6 +15,7 @@ from civa_jax.errors import CivaWarning, TermError
 from civa_jax.estimate import Estimate
 from civa_jax.linalg import unit_rows
 from civa_jax.moments import Moments
+from civa_jax.shell.arguments import MethodLike, Subjects
 from civa_jax.shell.engine import precise
 from civa_jax.shell.options import checked_moments, make_starts, place_moments, resolve_method
 from civa_jax.shell.preparation import prepare
@@ -191,7 +192,9 @@ def verify(term: Term, moments: Moments, starts: Iterable[Callable[[], np.ndarra
     )
 
 
-def check_term(method: Any, x: Any, references: ArrayLike | None = None) -> TermReport:
+def check_term(
+    method: MethodLike, x: Subjects | Moments, references: ArrayLike | None = None
+) -> TermReport:
     """Try a term on data or ready moments, at a random point. `fit` does the same before use.
 
     Raises:

@@ -12,6 +12,7 @@ from civa_jax.cost import iva_cost
 from civa_jax.errors import InputError, SolverError
 from civa_jax.metrics import isi
 from civa_jax.moments import Moments
+from civa_jax.shell.arguments import Subjects
 from civa_jax.shell.engine import precise
 from civa_jax.shell.fitting import Options, fit_grid
 from civa_jax.shell.preparation import data_shape, prepare
@@ -67,7 +68,7 @@ def _parts(white: jax.Array, moments: Moments) -> tuple[jax.Array, jax.Array]:
 
 
 def lambda_path(
-    x: Any,
+    x: Subjects,
     references: ArrayLike,
     lambdas: ArrayLike = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100),
     *,

@@ -65,7 +65,7 @@ def fnc_difference(
     names: Sequence[str],
     *,
     contrast: Sequence[Any] | None = None,
-    covariates: Any = None,
+    covariates: pd.DataFrame | ArrayLike | None = None,
     pooled: bool = False,
 ) -> pd.DataFrame:
     """Test each pair's Fisher z between two groups; the options are `group_test`'s.

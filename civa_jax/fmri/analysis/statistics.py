@@ -114,7 +114,7 @@ def group_test(
     groups: Sequence[Any],
     *,
     contrast: Sequence[Any] | None = None,
-    covariates: Any = None,
+    covariates: pd.DataFrame | ArrayLike | None = None,
     pooled: bool = False,
 ) -> TTest:
     """Compare two groups: Welch's test, or the linear model's with ``pooled`` or covariates.
