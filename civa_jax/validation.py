@@ -120,3 +120,10 @@ def checked_references(references: Any, n_components: int, n_voxels: int) -> np.
             "and offset). Remove one of them."
         )
     return maps
+
+
+def check_band(high_pass: float | None, low_pass: float | None) -> None:
+    """Refuse filter edges that pass nothing."""
+    lower = 0.0 if high_pass is None else positive_number("high_pass", high_pass)
+    if low_pass is not None and positive_number("low_pass", low_pass) <= lower:
+        raise InputError(f"high_pass ({high_pass} Hz) must be below low_pass ({low_pass} Hz).")

@@ -12,8 +12,9 @@ from civa_jax import fmri
 from tests.conftest import ROOT
 
 # A part may import its own layer and those before it; anything not named is the pure layer.
-LAYERS = {"validation": 1, "metrics": 1, "simulate": 1, "notes": 1, "shell": 2, "__init__": 2}
-LAYERS |= {"plots": 3, "fmri": 4, "cli": 5, "__main__": 5}
+LAYERS = {"validation": 1, "metrics": 1, "simulate": 1, "notes": 1, "shell": 2}
+LAYERS |= {"series": 3, "__init__": 3}
+LAYERS |= {"plots": 4, "fmri": 5, "cli": 6, "__main__": 6}
 PURE_LIBRARIES = {"jax", "jaxtyping", "optax", "chex", "numpy", *sys.stdlib_module_names}
 
 

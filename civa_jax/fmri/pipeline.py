@@ -14,12 +14,13 @@ from civa_jax.fmri.analysis.stage import analyse
 from civa_jax.fmri.inputs.caching import open_cache
 from civa_jax.fmri.inputs.coverage import choose_voxels
 from civa_jax.fmri.inputs.plan import Plan, make_plan
-from civa_jax.fmri.inputs.reduction import ReducedScans
+from civa_jax.fmri.inputs.reduction import ReducedScans, ScanReader
 from civa_jax.fmri.inputs.settings import AnalysisSettings, FitSettings, PathLike, split_options
 from civa_jax.fmri.reporting.report import write_study_report
 from civa_jax.fmri.results import folder
-from civa_jax.fmri.results.networks import with_positive_peaks, write_networks
+from civa_jax.fmri.results.networks import write_networks
 from civa_jax.fmri.results.study import (
+    DEMIXING,
     GROUPS,
     REPORT,
     STUDY,
@@ -29,10 +30,10 @@ from civa_jax.fmri.results.study import (
     study_paths,
 )
 from civa_jax.fmri.results.summary import fit_record, warn_of_poor_matches
+from civa_jax.fmri.spaces.volume import Volume
 from civa_jax.notes import Notes
-from civa_jax.shell.fitting import fit_runs
-from civa_jax.shell.preparation import build_moments
-from civa_jax.shell.sample_size import voxels_per_sample, warn_if_crowded
+from civa_jax.series.backreconstruction import Networks, back_reconstruct, with_positive_peaks
+from civa_jax.series.solving import cohort_moments, solve, warn_of_few_voxels
 from civa_jax.shell.storage import ArrayCache
 
 
@@ -152,17 +153,6 @@ def _report(
     return study.summary
 
 
-def _voxels_per_sample(reduced: ReducedScans, inside: np.ndarray) -> float:
-    """Estimate the smoothness along all three axes, from the first scans."""
-    number = np.full(inside.shape, -1)
-    number[inside] = np.arange(inside.sum())
-    neighbours = []
-    for along in (np.moveaxis(number, axis, 0) for axis in range(3)):
-        both = (along[1:] >= 0) & (along[:-1] >= 0)
-        neighbours.append((along[1:][both], along[:-1][both]))
-    return voxels_per_sample([reduced[i] for i in range(min(3, len(reduced)))], neighbours)
-
-
 def _fit(plan: Plan, stage: Path, cache: Path, notes: Notes, progress: bool) -> dict[str, Any]:
     """Write the networks under ``stage``, and return the summary so far."""
     settings, labels, store = plan.settings, plan.template.labels, ArrayCache(cache)
@@ -176,29 +166,17 @@ def _fit(plan: Plan, stage: Path, cache: Path, notes: Notes, progress: bool) -> 
             )
         plan.check_size(n_voxels)
         references = plan.template.sample(plan.grid, inside)
+    space = Volume(plan.grid, inside)
     with _timed(seconds, "reduction"):
-        reduced = ReducedScans(plan.scans, plan.grid, inside, plan.n_components, settings, store)
-        explained = reduced.reduce_all(len(references), progress)
+        reduced = ReducedScans(ScanReader(plan.scans, space, settings), plan.n_components, store)
+        explained = [share for _, share in reduced.reduce_all(len(references), progress)]
     with notes.capturing():
-        independent = n_voxels / _voxels_per_sample(reduced, inside)
-        warn_if_crowded(len(reduced), plan.n_components, n_voxels, independent, settings.shrinkage)
+        warn_of_few_voxels(reduced, space.neighbours(), settings.shrinkage)
     with _timed(seconds, "moments"):
-        moments, _ = build_moments(
-            reduced,
-            references,
-            [scan.describe() for scan in plan.scans],
-            dtype=settings.moments_dtype or settings.dtype,
-            shrinkage=settings.shrinkage,
-            devices=None,
-            cache=cache,
-            progress=progress,
-        )
+        described = [scan.describe() for scan in plan.scans]
+        moments = cohort_moments(reduced, references, described, settings, cache, progress)
     with _timed(seconds, "solve"), notes.capturing():
-        shared = ("seed", "init", "max_iter", "solver", "tol", "dtype")
-        options = {name: getattr(settings, name) for name in shared}
-        runs = fit_runs(
-            moments, None, settings.term(), settings.runs, cache=cache, progress=progress, **options
-        )
+        runs, _ = solve(moments, settings, cache, progress)
     del moments
     warn_of_poor_matches(runs.best.similarities, [s.id for s in plan.scans], labels.names, notes)
     summary = fit_record(
@@ -206,6 +184,11 @@ def _fit(plan: Plan, stage: Path, cache: Path, notes: Notes, progress: bool) -> 
     )
     with _timed(seconds, "maps"):
         names = [component["name"] for component in summary["components"]]
-        best = with_positive_peaks(runs.best, reduced)
-        write_networks(stage, plan.scans, reduced, best, names, plan.grid, inside, progress)
+        demixing = with_positive_peaks(runs.best, reduced)[0].demixing
+
+        def networks_of(index: int) -> Networks:
+            return back_reconstruct(reduced.reduction(index), demixing[index])
+
+        write_networks(stage, plan.scans, networks_of, names, space, progress)
+        np.save(stage / DEMIXING, demixing)
     return summary | {"seconds": seconds, "warnings": notes.warnings, "remarks": notes.remarks}

@@ -19,11 +19,11 @@ from civa_jax.fmri.inputs.discovery import as_list
 from civa_jax.fmri.inputs.labels import unique_names
 from civa_jax.fmri.inputs.naming import safe_id
 from civa_jax.fmri.inputs.settings import PathLike, as_json
-from civa_jax.fmri.inputs.text import write_table
 from civa_jax.fmri.reporting.page import Section, picture, write_page
 from civa_jax.fmri.results import folder
 from civa_jax.fmri.results.study import REPORT, Study, load_study
 from civa_jax.fmri.results.summary import provenance
+from civa_jax.fmri.results.tables import write_table
 from civa_jax.notes import Notes, listed
 from civa_jax.validation import fraction, positive_number
 

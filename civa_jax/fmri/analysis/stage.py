@@ -17,9 +17,9 @@ from civa_jax.fmri.analysis.statistics import group_test
 from civa_jax.fmri.inputs.confounds import table_confounds
 from civa_jax.fmri.inputs.participants import GroupDesign, read_design
 from civa_jax.fmri.inputs.settings import AnalysisSettings, as_json
-from civa_jax.fmri.inputs.text import write_table
 from civa_jax.fmri.results import study as files
 from civa_jax.fmri.results.study import Study
+from civa_jax.fmri.results.tables import write_table
 from civa_jax.notes import Notes
 
 _SPECTRUM_POINTS = 129

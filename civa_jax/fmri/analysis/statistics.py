@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from civa_jax.errors import InputError
+from civa_jax.fmri.inputs.design import design_matrix
+from civa_jax.series.running import RunningMoments, t_ratio
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,33 +37,6 @@ class TTest:
     second_mean: np.ndarray
 
 
-class RunningMoments:
-    """The mean and variance of arrays that are seen one at a time (Welford's method)."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self.mean: Any = 0.0
-        self.squares: Any = 0.0
-
-    def add(self, values: np.ndarray) -> None:
-        """Take in one more array."""
-        self.count += 1
-        step = values - self.mean
-        self.mean = self.mean + step / self.count
-        self.squares = self.squares + step * (values - self.mean)
-
-    @property
-    def variance_of_mean(self) -> np.ndarray:
-        """The squared standard error."""
-        return self.squares / (self.count - 1) / self.count
-
-
-def t_ratio(effect: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Return effect over standard error; 0 where there is no effect, whatever the error."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(effect == 0, 0.0, effect / np.sqrt(variance))
-
-
 def _conclude(t: np.ndarray, df: Any, first: np.ndarray, second: np.ndarray) -> TTest:
     p = np.asarray(2 * stats.t.sf(np.abs(t), df))
     q = np.reshape(stats.false_discovery_control(np.atleast_1d(p), axis=-1), p.shape)
@@ -75,31 +50,6 @@ def _observation(values: ArrayLike, index: int) -> np.ndarray:
     if not np.isfinite(array).all():
         raise InputError(f"Observation {index} has non-finite values. Remove or replace them.")
     return array
-
-
-def design_matrix(in_first: np.ndarray, covariates: pd.DataFrame) -> np.ndarray:
-    """Return the columns: first group, intercept, covariates (text ones as indicators)."""
-    design = np.column_stack([in_first, np.ones(len(in_first))])
-    for name, cells in covariates.items():
-        numeric = pd.api.types.is_numeric_dtype(cells)
-        coded = cells.to_frame() if numeric else pd.get_dummies(cells.astype(str), drop_first=True)
-        columns = coded.to_numpy(float)
-        if cells.isna().any() or not np.isfinite(columns).all():
-            raise InputError(f"Covariate {name!r} has missing values. Leave those people out.")
-        columns = columns - columns.mean(axis=0)
-        lengths = np.linalg.norm(columns, axis=0)
-        design = np.column_stack([design, columns / np.where(lengths > 0, lengths, 1)])
-        if design.shape[1] >= len(design):
-            raise InputError(
-                f"With covariate {name!r} the model has {design.shape[1]} parameters for "
-                f"{len(design)} people. Use fewer covariates or categories."
-            )
-        if cells.nunique() < 2 or np.linalg.matrix_rank(design, rtol=1e-10) < design.shape[1]:
-            raise InputError(
-                f"Covariate {name!r} is constant, or follows from the groups and the other "
-                "covariates, so the group difference cannot be told from it. Leave it out."
-            )
-    return design
 
 
 def compared_groups(groups: Sequence[Any], contrast: Sequence[Any] | None) -> list[Any]:

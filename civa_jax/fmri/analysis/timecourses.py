@@ -4,25 +4,17 @@ import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import integrate, linalg, signal, stats
+from scipy import integrate, signal, stats
 
 from civa_jax.errors import CivaWarning, InputError
-from civa_jax.validation import finite_array, positive_number
+from civa_jax.series.scaling import nuisance_basis
+from civa_jax.validation import check_band, finite_array, positive_number
 
 LOW_BAND_END, HIGH_BAND_START = 0.10, 0.15
 LONGEST_TR_FOR_RATIO = 3.33
 FEWEST_VOLUMES_FOR_SPECTRA = 8
 _LAYOUT = "(volumes, components)"
 _SPIKE_BEGINS, _SPIKE_CEILING = 2.5, 4.0
-
-
-def nuisance_basis(regressors: np.ndarray) -> np.ndarray:
-    """Return an orthonormal basis of a constant and the regressors, whatever their units."""
-    centred = regressors - regressors.mean(axis=0)
-    lengths = np.linalg.norm(centred, axis=0)
-    varying = lengths > 1e-12 * np.linalg.norm(regressors, axis=0)
-    constant = np.full((len(regressors), 1), len(regressors) ** -0.5)
-    return linalg.orth(np.hstack([constant, centred[:, varying] / lengths[varying]]), rcond=1e-8)
 
 
 def _residuals(values: np.ndarray, regressors: np.ndarray) -> np.ndarray:
@@ -65,13 +57,6 @@ def _filtered(
     sections = signal.butter(5, cutoff, kind, fs=1 / tr, output="sos")
     short = len(values) <= 3 * (2 * len(sections) + 1)
     return signal.sosfiltfilt(sections, values, axis=0, padlen=len(values) - 1 if short else None)
-
-
-def check_band(high_pass: float | None, low_pass: float | None) -> None:
-    """Refuse filter edges that pass nothing."""
-    lower = 0.0 if high_pass is None else positive_number("high_pass", high_pass)
-    if low_pass is not None and positive_number("low_pass", low_pass) <= lower:
-        raise InputError(f"high_pass ({high_pass} Hz) must be below low_pass ({low_pass} Hz).")
 
 
 def clean_timecourses(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.analysis.statistics import design_matrix
+from civa_jax.fmri.inputs.design import design_matrix
 from civa_jax.fmri.inputs.text import MISSING, key_of, parse_numbers, read_rows, tidy
 from civa_jax.notes import Notes, listed
 

@@ -12,8 +12,7 @@ import pandas as pd
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.analysis.stage import check_analysis
 from civa_jax.fmri.inputs import bids, caching
-from civa_jax.fmri.inputs.coverage import read_mask
-from civa_jax.fmri.inputs.reduction import too_few_dimensions
+from civa_jax.fmri.inputs.reduction import FLAGS
 from civa_jax.fmri.inputs.scans import Run, Scan, find_scans
 from civa_jax.fmri.inputs.settings import AnalysisSettings, FitSettings, PathLike, as_json
 from civa_jax.fmri.inputs.template import Template, open_template
@@ -21,7 +20,9 @@ from civa_jax.fmri.results import folder
 from civa_jax.fmri.results.study import STUDY, study_paths
 from civa_jax.fmri.spaces.grid import Grid, common_grid
 from civa_jax.fmri.spaces.images import open_image
+from civa_jax.fmri.spaces.masking import read_mask
 from civa_jax.notes import Notes
+from civa_jax.series.reduction import choose_components
 from civa_jax.shell import memory
 
 # The brain's usual share of the field of view; used only until the automatic mask is known.
@@ -125,21 +126,6 @@ def _free_bytes(path: Path) -> int:
     return shutil.disk_usage(caching.existing_ancestor(path)).free
 
 
-def _components(scans: list[Scan], n_references: int, wanted: int | None) -> int:
-    """Return N: as asked, or an eighth more than M (53 gives 60) as far as the scans allow."""
-    usual = n_references + max(2, round(n_references / 8))
-    fitting = min([usual, *(scan.largest_rank for scan in scans)])
-    n_components = max(fitting, n_references, 2) if wanted is None else wanted
-    if n_components < n_references:
-        raise InputError(
-            f"The template has {n_references} references, more than --components {n_components}. "
-            f"Ask for at least {n_references}, or select fewer maps with --labels."
-        )
-    if short := {s.describe(): s.largest_rank for s in scans if s.largest_rank < n_components}:
-        raise InputError(too_few_dimensions(short, n_components, n_references))
-    return n_components
-
-
 def _given_mask(
     given: Any, runs: list[Run], grid: Grid | None, notes: Notes, problems: Problems
 ) -> np.ndarray | None:
@@ -199,7 +185,9 @@ def make_plan(
                 grid.admit(image, notes, subject)
     if template is not None:
         with problems.caught():
-            n_components = _components(scans, len(template.labels.maps), finding.components)
+            ranks = {scan.describe(): scan.largest_rank for scan in scans}
+            n_references = len(template.labels.maps)
+            n_components = choose_components(finding.components, ranks, n_references, FLAGS)
     if analysis.group is not None and analysis.participants is None and root is not None:
         analysis = dataclasses.replace(analysis, participants=bids.participants_table(root))
     with problems.caught():

@@ -1,159 +1,96 @@
-"""Reducing each scan by PCA, one at a time, into the cache."""
+"""Reading the scans one at a time, and keeping their reductions in the cache."""
 
-import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
 
-import nibabel as nib
 import numpy as np
-from nilearn.image import smooth_img
 from tqdm import tqdm
 
 from civa_jax.errors import Problems
 from civa_jax.fmri.inputs.scans import Run, Scan
 from civa_jax.fmri.inputs.settings import FitSettings
 from civa_jax.fmri.spaces.grid import Grid
-from civa_jax.notes import listed
+from civa_jax.fmri.spaces.volume import Volume
+from civa_jax.series.reduction import Reduction, Remedies, reduce_scan, refuse_low_ranks
+from civa_jax.series.scaling import Scaled, joined, scale_run
 from civa_jax.shell.storage import ArrayCache, digest
 
-
-class Reduction(NamedTuple):
-    """A scan as ``dewhitening @ components``, plus a remainder.
-
-    Attributes:
-        components: (N, V), white, stored in float32.
-        dewhitening: (volumes, N); zero in the rows of censored volumes.
-        rank: Of the denoised scan, not counting rounding noise.
-        explained: The share of the variance that the components keep.
-    """
-
-    components: np.ndarray
-    dewhitening: np.ndarray
-    rank: np.ndarray
-    explained: np.ndarray
+FLAGS = Remedies("--components {}", "with --labels")
 
 
-def _masked(run: Run, grid: Grid, inside: np.ndarray, smoothing: float | None) -> np.ndarray:
-    """Return a run's (volumes, V) values."""
-    data, first = np.empty((run.n_volumes, int(inside.sum()))), 0
-    for piece in run.volumes(grid):
-        if smoothing:
-            whole = np.isfinite(piece).all(axis=3, keepdims=True)
-            image = nib.Nifti1Image(np.where(whole, piece, 0).astype(float), grid.affine)
-            piece = smooth_img(image, smoothing).get_fdata()
-        data[first : first + piece.shape[3]] = piece[inside].T
-        first += piece.shape[3]
-    return data[~run.censored] if run.censored.any() else data
+class ScanReader:
+    """Gives each scan's scaled values. It holds the last one, so asking twice reads once."""
+
+    def __init__(self, scans: Sequence[Scan], space: Volume, settings: FitSettings) -> None:
+        self.scans, self.space, self._settings = scans, space, settings
+        self._held: dict[int, Scaled] = {}
+
+    def __getitem__(self, index: int) -> Scaled:
+        if index not in self._held:
+            self.release()
+            self._held[index] = joined([self._scaled(run) for run in self.scans[index].runs])
+        return self._held[index]
+
+    def release(self) -> None:
+        """Free the scan that is held."""
+        self._held.clear()
+
+    def key(self, index: int, *more: object) -> str:
+        """Hash all that decides a scan's scaled values, and ``more``."""
+        space, smoothing = self.space, float(self._settings.smoothing or 0)
+        shared = digest(
+            space.grid.affine, space.inside, *more, smoothing, self._settings.scale_voxels
+        )
+        runs = self.scans[index].runs
+        return digest(shared, *(part for r in runs for part in (r.key, r.confounds, r.censored)))
+
+    def _scaled(self, run: Run) -> Scaled:
+        grid, smoothing, image = self.space.grid, self._settings.smoothing, run.source.images[0]
+        data = self.space.values(run.volumes(grid), run.n_volumes, smoothing)
+        if run.censored.any():
+            data = data[~run.censored]
+        step, relative_step = image.rounding
+        if smoothing or not grid.matches(Grid.of(image)):
+            step = (
+                0  # averaging neighbours shrinks signal too, so the step would overstate rounding
+            )
+        nuisance = run.nuisance() if run.confounds.size else None
+        steps = step, relative_step
+        return scale_run(data, ~run.censored, nuisance, steps, self._settings.scale_voxels)
 
 
-def _denoised(
-    run: Run, grid: Grid, inside: np.ndarray, settings: FitSettings
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return a run's centred, denoised and scaled values, and each voxel's rounding variance."""
-    data = _masked(run, grid, inside, settings.smoothing)
-    step, relative_step = run.source.images[0].rounding
-    if settings.smoothing or not grid.matches(Grid.of(run.source.images[0])):
-        step = 0  # averaging neighbours shrinks signal too, so the step would overstate rounding
-    rounding = (step + relative_step * np.maximum(data.max(axis=0), -data.min(axis=0))) / 12**0.5
-    data -= data.mean(axis=0)
-    if run.confounds.size:
-        basis = run.nuisance()
-        data -= basis @ (basis.T @ data)
-    spread = np.sqrt(np.einsum("tv,tv->v", data, data) / len(data))
-    rounding = np.minimum(rounding, spread)
-    if settings.scale_voxels:
-        spread = np.maximum(spread, np.finfo(float).tiny)
-        data /= spread
-        rounding /= spread
-    data -= data.mean(axis=1, keepdims=True)
-    return data, rounding**2
-
-
-def _noise_ceiling(variances: np.ndarray, n_volumes: int) -> float:
-    """Bound the eigenvalues of noise with these variances: v (1 + √(T/V))², with a margin."""
-    if not variances.any():
-        return 0.0
-    shares = variances / variances.sum()  # where a few voxels dominate, only they count as V
-    return 1.5 * variances.mean() * (1 + (n_volumes * (shares**2).sum()) ** 0.5) ** 2
-
-
-def reduce_scan(
-    scan: Scan, grid: Grid, inside: np.ndarray, n_components: int, settings: FitSettings
-) -> Reduction:
-    """Keep a scan's strongest ``n_components`` directions in time."""
-    parts, roundings = zip(
-        *(_denoised(run, grid, inside, settings) for run in scan.runs), strict=True
-    )
-    data = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    n_volumes, n_voxels = data.shape
-    values, vectors = np.linalg.eigh(data @ data.T / n_voxels)
-    values, vectors = values[::-1], vectors[:, ::-1]
-    floor = max(_noise_ceiling(np.max(roundings, axis=0), n_volumes), 1e-12 * values[0])
-    rank = int((values > floor).sum())
-    kept = min(rank, n_components)
-    vectors, roots = vectors[:, :kept], np.sqrt(values[:kept])
-    vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(kept)])
-    dewhitening = np.zeros((scan.n_volumes, kept))
-    dewhitening[~np.concatenate([run.censored for run in scan.runs])] = vectors * roots
-    components = ((vectors / roots).T @ data).astype(np.float32)
-    return Reduction(components, dewhitening, np.array(rank), values[:kept].sum() / values.sum())
-
-
-def too_few_dimensions(ranks: dict[str, int], n_components: int, n_references: int) -> str:
-    """Return the message for scans that cannot supply the components."""
-    most = min(ranks.values())
-    remedy = f"Use --components {most}"
-    if most < max(n_references, 2):
-        remedy += f" with at most {most} references (select some with --labels)"
-    scans = listed((f"{name}: rank {rank}" for name, rank in ranks.items()), 40)
-    return (
-        f"Too few volumes, or too low a rank after denoising, for {n_components} components: "
-        f"{scans}. The largest N that works is {most}. {remedy}, or leave these scans out."
-    )
-
-
-class ReducedScans(Sequence[np.ndarray]):
+class ReducedScans:
     """Every scan's (N, V) components, read from the cache when asked for and made if absent."""
 
-    def __init__(
-        self,
-        scans: Sequence[Scan],
-        grid: Grid,
-        inside: np.ndarray,
-        n_components: int,
-        settings: FitSettings,
-        cache: ArrayCache,
-    ) -> None:
-        self._scans, self._cache, self._n_components = scans, cache, n_components
-        self._reduce = functools.partial(
-            reduce_scan, grid=grid, inside=inside, n_components=n_components, settings=settings
-        )
-        smoothing = float(settings.smoothing or 0)
-        self._key = digest(grid.affine, inside, n_components, smoothing, settings.scale_voxels)
+    def __init__(self, reader: ScanReader, n_components: int, cache: ArrayCache) -> None:
+        self.reader, self.n_components, self._cache = reader, n_components, cache
 
     def reduction(self, index: int) -> Reduction:
         """Return one scan's whole reduction."""
-        scan = self._scans[index]
-        parts = [part for run in scan.runs for part in (run.key, run.confounds, run.censored)]
-        key = f"reduced-{digest(self._key, *parts)}"
-        return Reduction(*self._cache.remember(key, lambda: list(self._reduce(scan))))
+        key = f"reduced-{self.reader.key(index, self.n_components)}"
+        return Reduction(
+            *self._cache.remember(
+                key, lambda: list(reduce_scan(self.reader[index], self.n_components))
+            )
+        )
 
-    def reduce_all(self, n_references: int, progress: bool) -> list[float]:
-        """Fill the cache, refuse scans of too low a rank, and return the variance kept."""
-        problems, explained, short = Problems(), [], {}
+    def reduce_all(self, n_references: int, progress: bool) -> Iterator[tuple[int, float]]:
+        """Fill the cache, yielding each scan's index and the share of its variance that is kept.
+
+        Scans that cannot be read or have too low a rank are refused together at the end.
+        """
+        problems, ranks = Problems(), {}
         for index in tqdm(range(len(self)), "Reducing", disable=not progress, unit="scan"):
             with problems.caught():
                 reduction = self.reduction(index)
-                explained.append(float(reduction.explained))
-                if reduction.rank < self._n_components:
-                    short[self._scans[index].describe()] = int(reduction.rank)
-        if short:
-            problems.add(too_few_dimensions(short, self._n_components, n_references))
+                ranks[self.reader.scans[index].describe()] = int(reduction.rank)
+                yield index, float(reduction.explained)
+        self.reader.release()
+        with problems.caught():
+            refuse_low_ranks(ranks, self.n_components, n_references, FLAGS)
         problems.raise_any()
-        return explained
 
     def __len__(self) -> int:
-        return len(self._scans)
+        return len(self.reader.scans)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int) -> np.ndarray:
         return self.reduction(index).components

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.analysis.timecourses import nuisance_basis
 from civa_jax.fmri.inputs import bids
 from civa_jax.fmri.inputs.confounds import STRATEGIES, fmriprep_confounds
 from civa_jax.fmri.inputs.discovery import Source, expand, find_sources
@@ -20,6 +19,7 @@ from civa_jax.fmri.inputs.settings import FitSettings
 from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.images import Image, open_image
 from civa_jax.notes import Notes, listed
+from civa_jax.series.scaling import nuisance_basis
 from civa_jax.shell.storage import digest
 
 # In the header of the demo's scans, so that their report says what they are.

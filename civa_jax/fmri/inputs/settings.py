@@ -1,7 +1,6 @@
 """The options of a study, with their defaults and checks."""
 
 import dataclasses
-import inspect
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,24 +9,21 @@ from typing import Any
 import numpy as np
 
 from civa_jax import validation as check
-from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.analysis.timecourses import check_band
+from civa_jax.errors import Problems
 from civa_jax.fmri.inputs.confounds import STRATEGIES
 from civa_jax.fmri.inputs.discovery import as_list
 from civa_jax.fmri.inputs.repetition_time import checked_tr
-from civa_jax.shell import options as resolve
-from civa_jax.shell.fitting import LARGEST_SEED
+from civa_jax.fmri.spaces.images import ImageLike
+from civa_jax.series.settings import SolveSettings
+from civa_jax.shell.arguments import PathLike
 from civa_jax.terms.base import Term
-
-REAL_DATA_LAMBDA = 100.0
-PathLike = str | os.PathLike[str]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class FitSettings:
+class FitSettings(SolveSettings):
     """How scans become networks. docs/command-line.md describes each field beside its flag."""
 
-    mask: Any = None
+    mask: ImageLike | None = None
     labels: PathLike | None = None
     task: str | None = None
     space: str | None = None
@@ -37,61 +33,18 @@ class FitSettings:
     drop_volumes: int = 0
     smoothing: float | None = None
     confounds: str | None = None
-    scale_voxels: bool = True
-    components: int | None = None
-    method: Any = "tf-civa"
-    lam: float | None = None
-    rho: float | None = None
-    gamma: float | None = None
-    mu_max: float | None = None
-    thresholds: Sequence[float] | None = None
-    runs: int = 1
-    seed: int = 0
-    solver: Any = "sweep"
-    init: str = "random"
-    max_iter: int = 1000
-    tol: float | None = None
-    shrinkage: float = 0.0
-    dtype: str = "float64"
-    moments_dtype: str | None = None
-
-    def term(self) -> Term:
-        """Return the method with its parameters; λ is the paper's for real data by default."""
-        names = ("lam", "rho", "gamma", "mu_max", "thresholds")
-        given = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
-        if not isinstance(self.method, str):
-            return resolve.resolve_method(self.method).replace(**given)
-        make = resolve.METHODS[check.one_of("method", self.method, resolve.METHODS)]
-        accepted = [name for name in names if name in inspect.signature(make).parameters]
-        if foreign := [name for name in given if name not in accepted]:
-            raise InputError(
-                f"{self.method} has no parameter {', '.join(foreign)} (it takes: "
-                f"{', '.join(accepted) or 'none'}). Leave that out, or choose another method."
-            )
-        return make(**({"lam": REAL_DATA_LAMBDA} if "lam" in accepted else {}) | given)
 
     def note_problems(self, problems: Problems) -> None:
         """Check every setting that does not depend on the files."""
+        super().note_problems(problems)
         with problems.caught():
-            resolve.resolve_solver(self.solver, self.tol, [self.term()])
-        checks: list[tuple[Any, ...]] = [
-            ("drop_volumes", check.whole_number, 0),
-            ("components", check.whole_number, 2),
-            ("runs", check.whole_number, 1),
-            ("seed", check.whole_number, 0, LARGEST_SEED),
-            ("max_iter", check.whole_number, 1, 10**7),
-            ("shrinkage", check.fraction),
-            ("confounds", check.one_of, [*STRATEGIES, "none"]),
-            ("init", check.one_of, resolve.STARTS),
-            ("dtype", check.float_dtype),
-            ("moments_dtype", check.float_dtype),
-        ]
-        if self.smoothing != 0:
-            checks.append(("smoothing", check.positive_number))
-        for name, test, *limits in checks:
-            if getattr(self, name) is not None or getattr(FitSettings, name) is not None:
-                with problems.caught():
-                    test(name, getattr(self, name), *limits)
+            check.whole_number("drop_volumes", self.drop_volumes, 0)
+        if self.confounds is not None:
+            with problems.caught():
+                check.one_of("confounds", self.confounds, [*STRATEGIES, "none"])
+        if self.smoothing not in (None, 0):
+            with problems.caught():
+                check.positive_number("smoothing", self.smoothing)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -114,7 +67,7 @@ class AnalysisSettings:
     def note_problems(self, problems: Problems) -> None:
         """Check every setting that does not depend on the files."""
         with problems.caught():
-            check_band(self.high_pass, self.low_pass)
+            check.check_band(self.high_pass, self.low_pass)
         with problems.caught():
             check.fraction("alpha", check.positive_number("alpha", self.alpha))
         if self.tr is not None:

@@ -1,4 +1,4 @@
-"""Reading text and tables however they were saved, and writing tables that stay text."""
+"""Reading text and tables however they were saved."""
 
 import codecs
 import csv
@@ -8,8 +8,6 @@ import unicodedata
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-
-import pandas as pd
 
 from civa_jax.errors import CivaWarning, InputError
 
@@ -128,15 +126,3 @@ def as_text(cell: object) -> object:
     if isinstance(cell, str) and tidy(cell).lstrip('"').startswith(("=", "+", "-", "@")):
         return f"'{cell}"
     return cell
-
-
-def write_table(path: Path, table: pd.DataFrame, index_label: str | None = None) -> None:
-    """Write a UTF-8 TSV; the index is written only if it has a label."""
-    safe = table.rename(index=as_text, columns=as_text)
-    for column in safe.select_dtypes(exclude="number"):
-        safe[column] = safe[column].map(as_text)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    indexed = index_label is not None
-    safe.to_csv(
-        path, sep="\t", index=indexed, index_label=index_label, na_rep="n/a", lineterminator="\n"
-    )

@@ -7,9 +7,9 @@ import math
 import os
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import nibabel as nib
 import numpy as np
@@ -19,7 +19,11 @@ from nibabel.spatialimages import SpatialImage
 
 from civa_jax.errors import InputError
 from civa_jax.shell import memory
+from civa_jax.shell.arguments import PathLike
 from civa_jax.shell.storage import digest
+
+ImageLike: TypeAlias = PathLike | SpatialImage
+Images: TypeAlias = ImageLike | Iterable[ImageLike]
 
 SUFFIXES = (".nii.gz", ".nii.bz2", ".nii", ".hdr.gz", ".img.gz", ".hdr", ".img")
 _PIECE_BYTES = 64 * 2**20

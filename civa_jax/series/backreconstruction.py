@@ -1,0 +1,38 @@
+"""From demixing matrices to maps and time courses."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from civa_jax.series.reduction import Reduction
+from civa_jax.shell.arguments import Subjects
+from civa_jax.shell.results import Result
+
+
+class Networks(NamedTuple):
+    """One scan's (N, V) standardised maps and (volumes, N) time courses."""
+
+    maps: np.ndarray
+    timecourses: np.ndarray
+
+
+def with_positive_peaks(result: Result, reduced: Subjects) -> tuple[Result, np.ndarray]:
+    """Sign each free component so that its mean map is skewed to the positive side.
+
+    Returns:
+        The signed result, and its (N, V) mean maps.
+    """
+    total = np.asarray(sum(rows @ reduced[index] for index, rows in enumerate(result.demixing)))
+    signs = np.where((total**3).sum(axis=1, keepdims=True) < 0, -1, 1).astype(total.dtype)
+    signs[: result.similarities.shape[1]] = 1
+    signed = dataclasses.replace(result, demixing=result.demixing * signs)
+    return signed, signs * total / len(reduced)
+
+
+def back_reconstruct(reduction: Reduction, demixing: np.ndarray) -> Networks:
+    """Return the networks whose product is the scan's PCA approximation."""
+    demixing = demixing.astype(float)
+    return Networks(
+        demixing @ reduction.components, reduction.dewhitening @ np.linalg.inv(demixing)
+    )

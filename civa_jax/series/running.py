@@ -1,0 +1,32 @@
+"""Means and variances over subjects who are seen one at a time."""
+
+from typing import Any
+
+import numpy as np
+
+
+class RunningMoments:
+    """The mean and variance of arrays that are seen one at a time (Welford's method)."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.mean: Any = 0.0
+        self.squares: Any = 0.0
+
+    def add(self, values: np.ndarray) -> None:
+        """Take in one more array."""
+        self.count += 1
+        step = values - self.mean
+        self.mean = self.mean + step / self.count
+        self.squares = self.squares + step * (values - self.mean)
+
+    @property
+    def variance_of_mean(self) -> np.ndarray:
+        """The squared standard error."""
+        return self.squares / (self.count - 1) / self.count
+
+
+def t_ratio(effect: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return effect over standard error; 0 where there is no effect, whatever the error."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(effect == 0, 0.0, effect / np.sqrt(variance))

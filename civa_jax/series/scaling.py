@@ -1,0 +1,112 @@
+"""Centring, denoising and scaling a scan's (volumes, V) values."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+
+def nuisance_basis(regressors: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis of a constant and the regressors, whatever their units."""
+    centred = regressors - regressors.mean(axis=0)
+    lengths = np.linalg.norm(centred, axis=0)
+    varying = lengths > 1e-12 * np.linalg.norm(regressors, axis=0)
+    constant = np.full((len(regressors), 1), len(regressors) ** -0.5)
+    return linalg.orth(np.hstack([constant, centred[:, varying] / lengths[varying]]), rcond=1e-8)
+
+
+class Spectrum(NamedTuple):
+    """The eigenvalues of a scan's covariance in time, falling, with their vectors as columns.
+
+    ``rank`` counts those above the rounding noise of the stored values.
+    """
+
+    values: np.ndarray
+    vectors: np.ndarray
+    rank: int
+
+
+def _noise_ceiling(variances: np.ndarray, n_volumes: int) -> float:
+    """Bound the eigenvalues of noise with these variances: v (1 + √(T/V))², with a margin."""
+    if not variances.any():
+        return 0.0
+    shares = variances / variances.sum()  # where a few voxels dominate, only they count as V
+    return 1.5 * variances.mean() * (1 + (n_volumes * (shares**2).sum()) ** 0.5) ** 2
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scaled:
+    """A scan with zero mean in every voxel and every volume.
+
+    Attributes:
+        values: (kept volumes, V).
+        rounding: (V,): the variance that storing the values has added.
+        kept: (volumes,): False for the censored ones, which ``values`` lacks.
+    """
+
+    values: np.ndarray
+    rounding: np.ndarray
+    kept: np.ndarray
+
+    @functools.cached_property
+    def covariance(self) -> np.ndarray:
+        """(kept volumes, kept volumes)."""
+        return self.values @ self.values.T / self.values.shape[1]
+
+    @functools.cached_property
+    def spectrum(self) -> Spectrum:
+        """The eigendecomposition of `covariance`."""
+        values, vectors = np.linalg.eigh(self.covariance)
+        floor = max(_noise_ceiling(self.rounding, len(values)), 1e-12 * values[-1])
+        return Spectrum(values[::-1], vectors[:, ::-1], int((values > floor).sum()))
+
+    def on_all_volumes(self, rows: np.ndarray) -> np.ndarray:
+        """Spread a row for each kept volume over all volumes, with zeros for the censored."""
+        spread = np.zeros((len(self.kept), rows.shape[1]))
+        spread[self.kept] = rows
+        return spread
+
+
+def scale_run(
+    data: np.ndarray,
+    kept: np.ndarray,
+    nuisance: np.ndarray | None,
+    steps: tuple[float, float],
+    scale_voxels: bool,
+) -> Scaled:
+    """Centre, denoise and scale one run, in place.
+
+    Args:
+        data: (kept volumes, V) in float64.
+        kept: Marks these volumes among all.
+        nuisance: An orthonormal basis of what to regress out, or None.
+        steps: The absolute and the relative step between values as they were stored.
+        scale_voxels: Give each voxel unit variance.
+    """
+    step, relative_step = steps
+    rounding = (step + relative_step * np.maximum(data.max(axis=0), -data.min(axis=0))) / 12**0.5
+    data -= data.mean(axis=0)
+    if nuisance is not None:
+        data -= nuisance @ (nuisance.T @ data)
+    spread = np.sqrt(np.einsum("tv,tv->v", data, data) / len(data))
+    rounding = np.minimum(rounding, spread)
+    if scale_voxels:
+        spread = np.maximum(spread, np.finfo(float).tiny)
+        data /= spread
+        rounding /= spread
+    data -= data.mean(axis=1, keepdims=True)
+    return Scaled(data, rounding**2, kept)
+
+
+def joined(runs: Sequence[Scaled]) -> Scaled:
+    """Join a person's runs in time."""
+    if len(runs) == 1:
+        return runs[0]
+    return Scaled(
+        np.concatenate([run.values for run in runs]),
+        np.max([run.rounding for run in runs], axis=0),
+        np.concatenate([run.kept for run in runs]),
+    )

@@ -1,0 +1,93 @@
+"""How series become networks: the options that the command and `fit_series` share."""
+
+import dataclasses
+import inspect
+from collections.abc import Sequence
+from typing import Any, TypedDict
+
+from civa_jax import validation as check
+from civa_jax.errors import InputError, Problems
+from civa_jax.shell import options as resolve
+from civa_jax.shell.arguments import MethodLike, SolverLike
+from civa_jax.shell.fitting import LARGEST_SEED
+from civa_jax.terms.base import Term
+
+REAL_DATA_LAMBDA = 100.0
+
+
+class SolveOptions(TypedDict, total=False):
+    """The keywords of the scaling, the method and the solver."""
+
+    scale_voxels: bool
+    method: MethodLike
+    lam: float | None
+    rho: float | None
+    gamma: float | None
+    mu_max: float | None
+    thresholds: Sequence[float] | None
+    runs: int
+    seed: int
+    solver: SolverLike
+    init: str
+    max_iter: int
+    tol: float | None
+    shrinkage: float
+    dtype: str
+    moments_dtype: str | None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SolveSettings:
+    """The defaults and checks. docs/command-line.md describes each field beside its flag."""
+
+    scale_voxels: bool = True
+    components: int | None = None
+    method: MethodLike = "tf-civa"
+    lam: float | None = None
+    rho: float | None = None
+    gamma: float | None = None
+    mu_max: float | None = None
+    thresholds: Sequence[float] | None = None
+    runs: int = 1
+    seed: int = 0
+    solver: SolverLike = "sweep"
+    init: str = "random"
+    max_iter: int = 1000
+    tol: float | None = None
+    shrinkage: float = 0.0
+    dtype: str = "float64"
+    moments_dtype: str | None = None
+
+    def term(self) -> Term:
+        """Return the method with its parameters; λ is the paper's for real data by default."""
+        names = ("lam", "rho", "gamma", "mu_max", "thresholds")
+        given = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        if not isinstance(self.method, str):
+            return resolve.resolve_method(self.method).replace(**given)
+        make = resolve.METHODS[check.one_of("method", self.method, resolve.METHODS)]
+        accepted = [name for name in names if name in inspect.signature(make).parameters]
+        if foreign := [name for name in given if name not in accepted]:
+            raise InputError(
+                f"{self.method} has no parameter {', '.join(foreign)} (it takes: "
+                f"{', '.join(accepted) or 'none'}). Leave that out, or choose another method."
+            )
+        return make(**({"lam": REAL_DATA_LAMBDA} if "lam" in accepted else {}) | given)
+
+    def note_problems(self, problems: Problems) -> None:
+        """Check every setting that does not depend on the data."""
+        with problems.caught():
+            resolve.resolve_solver(self.solver, self.tol, [self.term()])
+        checks: list[tuple[Any, ...]] = [
+            ("components", check.whole_number, 2),
+            ("runs", check.whole_number, 1),
+            ("seed", check.whole_number, 0, LARGEST_SEED),
+            ("max_iter", check.whole_number, 1, 10**7),
+            ("shrinkage", check.fraction),
+            ("init", check.one_of, resolve.STARTS),
+            ("dtype", check.float_dtype),
+            ("moments_dtype", check.float_dtype),
+        ]
+        for name, test, *limits in checks:
+            if getattr(self, name) is not None or getattr(SolveSettings, name) is not None:
+                with problems.caught():
+                    test(name, getattr(self, name), *limits)

@@ -1,0 +1,77 @@
+"""From reduced scans to the runs of the solver."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from civa_jax.moments import Moments
+from civa_jax.series.settings import SolveSettings
+from civa_jax.shell import options as resolve
+from civa_jax.shell.arguments import PathLike, Subjects
+from civa_jax.shell.fitting import fit_runs
+from civa_jax.shell.preparation import build_moments
+from civa_jax.shell.results import Runs
+from civa_jax.shell.sample_size import voxels_per_sample, warn_if_crowded
+from civa_jax.solvers.quasi_newton import QuasiNewton
+
+
+class Solved(NamedTuple):
+    """The runs, and whether their first iterations were on a smoother problem."""
+
+    runs: Runs
+    eased: bool
+
+
+def warn_of_few_voxels(
+    reduced: Subjects, neighbours: Sequence[tuple[Any, Any]], shrinkage: float
+) -> None:
+    """Warn where K·N nears the independent voxels, going by the first scans' smoothness."""
+    first = [reduced[index] for index in range(min(3, len(reduced)))]
+    n_components, n_voxels = first[0].shape
+    independent = n_voxels / voxels_per_sample(first, neighbours)
+    warn_if_crowded(len(reduced), n_components, n_voxels, independent, shrinkage)
+
+
+def cohort_moments(
+    reduced: Subjects,
+    references: np.ndarray,
+    names: Sequence[str],
+    settings: SolveSettings,
+    cache: PathLike | None,
+    progress: bool,
+) -> Moments:
+    """Return the moments of the reduced scans, which errors call by ``names``."""
+    return build_moments(
+        reduced,
+        references,
+        names,
+        dtype=settings.moments_dtype or settings.dtype,
+        shrinkage=settings.shrinkage,
+        devices=None,
+        cache=cache,
+        progress=progress,
+    )[0]
+
+
+def solve(
+    moments: Moments, settings: SolveSettings, cache: PathLike | None, progress: bool
+) -> Solved:
+    """Run the solver from each seed."""
+    term = settings.term()
+    solver = resolve.resolve_solver(settings.solver, settings.tol, [term])
+    solver = resolve.with_default_easing(solver, settings.init, moments)
+    runs = fit_runs(
+        moments,
+        None,
+        term,
+        settings.runs,
+        settings.seed,
+        settings.init,
+        settings.max_iter,
+        solver=solver,
+        dtype=settings.dtype,
+        cache=cache,
+        progress=progress,
+    )
+    return Solved(runs, isinstance(solver, QuasiNewton) and bool(solver.easing))
