@@ -1,6 +1,7 @@
 """What a job found along the way, kept for its summary and report."""
 
 import contextlib
+import time
 import warnings
 from collections.abc import Iterable, Iterator
 
@@ -58,3 +59,18 @@ class Notes:
                 self.warn(str(each.message), each.category)
             else:
                 self.about(subject, str(each.message))
+
+
+class Stopwatch:
+    """The seconds spent in each stage. A stage inside another counts for itself alone."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextlib.contextmanager
+    def __call__(self, stage: str) -> Iterator[None]:
+        """Add a block's time to a stage."""
+        began = time.perf_counter() - sum(self.seconds.values())
+        yield
+        spent = time.perf_counter() - sum(self.seconds.values()) - began
+        self.seconds[stage] = round(self.seconds.get(stage, 0) + max(spent, 0), 3)

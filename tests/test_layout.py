@@ -1,6 +1,7 @@
 """Imports point one way, and the public names are those in the manual."""
 
 import ast
+import dataclasses
 import importlib
 import pickle
 import re
@@ -9,6 +10,7 @@ import sys
 import pytest
 
 from civa_jax import fmri
+from civa_jax.fmri.inputs import settings
 from tests.conftest import ROOT
 
 # A part may import its own layer and those before it; anything not named is the pure layer.
@@ -52,3 +54,19 @@ def test_the_manual_lists_exactly_the_public_names(name):
 def test_pickles_of_the_first_release_find_their_classes(name):
     module, kind = name.split(".")
     assert pickle.loads(f"cciva_jax.fmri.{module}\n{kind}\n.".encode()) is getattr(fmri, kind)
+
+
+def test_imports_within_fmri_follow_the_stages():
+    order = ["spaces", "inputs", "results", "analysis", "reporting", "pipeline", "demo", "__init__"]
+    wrong = []
+    for path in (ROOT / "civa_jax/fmri").rglob("*.py"):
+        own = order.index(path.relative_to(ROOT / "civa_jax/fmri").parts[0].removesuffix(".py"))
+        inner = [parts for parts in imports(path) if parts[:2] == ["civa_jax", "fmri"]]
+        wrong += [(path.name, *parts) for parts in inner if order.index(parts[2]) > own]
+    assert wrong == []
+
+
+def test_the_typed_keywords_are_exactly_the_settings():
+    kinds = settings.FitSettings, settings.AnalysisSettings
+    names = {field.name for kind in kinds for field in dataclasses.fields(kind)}
+    assert set(settings.StudyOptions.__annotations__) == names

@@ -42,7 +42,7 @@ def _keep_compiled_programs(cache: Any) -> None:
 
 def _fit(progress: bool, dry_run: bool, **options: Any) -> str:
     from civa_jax import fmri
-    from civa_jax.fmri.results.summary import describe_study
+    from civa_jax.fmri.reporting.terminal import describe_study
 
     if dry_run:
         return f"{fmri.dry_run(**options)}\nDry run: no problem was found, and nothing was written."
@@ -52,7 +52,7 @@ def _fit(progress: bool, dry_run: bool, **options: Any) -> str:
 
 def _report(progress: bool, **options: Any) -> str:
     from civa_jax.fmri import report_study
-    from civa_jax.fmri.results.summary import describe_study
+    from civa_jax.fmri.reporting.terminal import describe_study
 
     return describe_study(report_study(progress=progress, **options))
 
@@ -67,7 +67,7 @@ def _compare(progress: bool, **options: Any) -> str:
 
 def _demo(progress: bool, out: str, overwrite: bool, seed: int) -> str:
     from civa_jax.fmri.demo import run_demo
-    from civa_jax.fmri.results.summary import describe_study
+    from civa_jax.fmri.reporting.terminal import describe_study
 
     study, recovery = run_demo(
         Path(out).expanduser(), overwrite=overwrite, seed=seed, progress=progress

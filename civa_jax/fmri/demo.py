@@ -14,11 +14,12 @@ from tqdm import tqdm
 
 from civa_jax.errors import InputError
 from civa_jax.fmri.inputs.scans import SIMULATED
-from civa_jax.fmri.inputs.settings import PathLike
 from civa_jax.fmri.pipeline import fit_study
 from civa_jax.fmri.results import folder as folders
-from civa_jax.fmri.results.study import STUDY, Study
+from civa_jax.fmri.results.layout import STUDY
+from civa_jax.fmri.results.study import Study
 from civa_jax.fmri.results.tables import write_table
+from civa_jax.shell.arguments import PathLike
 from civa_jax.validation import standardised, whole_number
 
 # Seitzman et al. (2020)'s network, and our name and domain for it.

@@ -1,67 +1,71 @@
 """The whole job: from NIfTI files to a result folder with a report."""
 
-import contextlib
-import dataclasses
-import time
-from collections.abc import Iterator
+import functools
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from civa_jax.errors import InputError, Problems
+from civa_jax.fmri.analysis.matches import warn_of_poor_matches
 from civa_jax.fmri.analysis.stage import analyse
 from civa_jax.fmri.inputs.caching import open_cache
 from civa_jax.fmri.inputs.coverage import choose_voxels
 from civa_jax.fmri.inputs.plan import Plan, make_plan
 from civa_jax.fmri.inputs.reduction import ReducedScans, ScanReader
-from civa_jax.fmri.inputs.settings import AnalysisSettings, FitSettings, PathLike, split_options
+from civa_jax.fmri.inputs.scans import Scan
+from civa_jax.fmri.inputs.settings import (
+    AnalysisOptions,
+    AnalysisSettings,
+    FitSettings,
+    StudyOptions,
+    split_options,
+)
 from civa_jax.fmri.reporting.report import write_study_report
 from civa_jax.fmri.results import folder
+from civa_jax.fmri.results.layout import DEMIXING, GROUPS, REPORT, STUDY, fit_paths, study_paths
 from civa_jax.fmri.results.networks import write_networks
-from civa_jax.fmri.results.study import (
-    DEMIXING,
-    GROUPS,
-    REPORT,
-    STUDY,
-    Study,
-    fit_paths,
-    load_study,
-    study_paths,
-)
-from civa_jax.fmri.results.summary import fit_record, warn_of_poor_matches
+from civa_jax.fmri.results.record import FitRecord, as_json
+from civa_jax.fmri.results.study import Study, load_study
+from civa_jax.fmri.results.summary import Solution, component_records, fit_record
+from civa_jax.fmri.spaces.images import Images
 from civa_jax.fmri.spaces.volume import Volume
-from civa_jax.notes import Notes
+from civa_jax.notes import Notes, Stopwatch
 from civa_jax.series.backreconstruction import Networks, back_reconstruct, with_positive_peaks
 from civa_jax.series.solving import cohort_moments, solve, warn_of_few_voxels
+from civa_jax.shell.arguments import PathLike
 from civa_jax.shell.storage import ArrayCache
 
 
+def _check_target(out: Path, overwrite: bool, scans: list[Scan]) -> None:
+    folder.check_target(out, STUDY, study_paths([scan.id for scan in scans]), overwrite)
+
+
 def _plan(
-    scans: Any,
-    references: Any,
+    scans: Images,
+    references: Images,
     out: PathLike,
     overwrite: bool,
     cache: PathLike | bool,
-    options: dict[str, Any],
+    options: StudyOptions,
     notes: Notes,
 ) -> Plan:
     fitting, analysing = split_options(options, FitSettings, AnalysisSettings)
     settings = FitSettings(**fitting), AnalysisSettings(**analysing)
     target = Path(out).expanduser()
+    check = functools.partial(_check_target, target, overwrite)
     return make_plan(
-        scans, references, target, *settings, overwrite=overwrite, cache=cache, notes=notes
+        scans, references, target, *settings, check_target=check, cache=cache, notes=notes
     )
 
 
 def dry_run(
-    scans: Any,
-    references: Any,
+    scans: Images,
+    references: Images,
     out: PathLike,
     *,
     overwrite: bool = False,
     cache: PathLike | bool = True,
-    **options: Any,
+    **options: Unpack[StudyOptions],
 ) -> str:
     """Check the job that `fit_study` would do and describe it, without writing anything."""
     notes = Notes()
@@ -70,14 +74,14 @@ def dry_run(
 
 
 def fit_study(
-    scans: Any,
-    references: Any,
+    scans: Images,
+    references: Images,
     out: PathLike,
     *,
     overwrite: bool = False,
     cache: PathLike | bool = True,
     progress: bool = False,
-    **options: Any,
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Do what ``civa fit`` does: mask, reduce, solve, back-reconstruct, test and report.
 
@@ -101,94 +105,79 @@ def fit_study(
     plan = _plan(scans, references, out, overwrite, cache, options, notes)
     with folder.locked(plan.out), open_cache(cache, notes) as cache_folder:
         # Another command may have finished there since the plan was checked.
-        folder.check_target(plan.out, STUDY, study_paths([s.id for s in plan.scans]), overwrite)
-        stage = folder.staging(plan.out)
-        summary = _fit(plan, stage, cache_folder, notes, progress)
-        with _timed(summary["seconds"], "report"):
-            summary = _report(Study(stage, summary), plan.analysis, stage, progress)
-        folder.commit(plan.out, STUDY, summary)
+        _check_target(plan.out, overwrite, plan.scans)
+        stage, timed = folder.staging(plan.out), Stopwatch()
+        record = _fit(plan, stage, cache_folder, notes, timed, progress)
+        with timed("report"):
+            summary = _report(Study(stage, as_json(record)), plan.analysis, stage, progress)
+        folder.commit(plan.out, STUDY, summary | {"seconds": timed.seconds})
         return load_study(plan.out)
 
 
-def report_study(study: PathLike | Study, *, progress: bool = False, **options: Any) -> Study:
+def report_study(
+    study: PathLike | Study, *, progress: bool = False, **options: Unpack[AnalysisOptions]
+) -> Study:
     """Redo a study's statistics and report without solving again, as ``civa report`` does.
 
     ``options`` are those of the time courses and the group test; the others keep their stored
     values. Giving ``group`` begins a new test, with no contrast or covariates from the last.
     """
     path = load_study(study.folder if isinstance(study, Study) else study).folder
-    (changes,) = split_options(options, AnalysisSettings)
     with folder.locked(path):
         loaded = load_study(path)
-        settings = AnalysisSettings(**loaded.summary["analysis"]["settings"])
-        kept: dict[str, Any] = {}
-        if "group" in changes:
-            kept = {"contrast": None, "covariates": [], "pooled": False}
-        if changes.get("group", settings.group) is None:
-            kept["participants"] = None
-        elif settings.participants is not None and not Path(settings.participants).exists():
-            kept["participants"] = str((path / GROUPS).absolute())  # the study has been moved
-        settings = dataclasses.replace(settings, **kept | changes)
-        problems = Problems()
-        settings.note_problems(problems)
-        problems.raise_any()
+        settings = loaded.analysis_record.settings.changed(options, path / GROUPS)
         summary = _report(loaded, settings, folder.staging(path), progress)
         folder.commit(path, STUDY, summary, keep=fit_paths(loaded.ids))
         return load_study(path)
-
-
-@contextlib.contextmanager
-def _timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
-    began = time.perf_counter()
-    yield
-    seconds[stage] = round(time.perf_counter() - began, 3)
 
 
 def _report(
     study: Study, settings: AnalysisSettings, stage: Path, progress: bool
 ) -> dict[str, Any]:
     analysis = analyse(study, settings, stage, Notes(), progress)
-    study = Study(study.folder, study.summary | {"analysis": analysis.record})
+    study = Study(study.folder, study.summary | {"analysis": as_json(analysis.record)})
     write_study_report(study, analysis, stage / REPORT)
     return study.summary
 
 
-def _fit(plan: Plan, stage: Path, cache: Path, notes: Notes, progress: bool) -> dict[str, Any]:
-    """Write the networks under ``stage``, and return the summary so far."""
+def _fit(
+    plan: Plan, stage: Path, cache: Path, notes: Notes, timed: Stopwatch, progress: bool
+) -> FitRecord:
+    """Write the networks under ``stage``, and return their record."""
     settings, labels, store = plan.settings, plan.template.labels, ArrayCache(cache)
-    seconds: dict[str, float] = {}
-    with _timed(seconds, "survey"):
+    with timed("survey"):
         inside, n_dropped = choose_voxels(plan.runs, plan.grid, plan.mask, store, notes, progress)
-        if (n_voxels := int(inside.sum())) <= plan.n_components:
-            raise InputError(
-                f"The mask leaves {n_voxels} voxels, too few for {plan.n_components} components. "
-                "Use a larger mask."
-            )
-        plan.check_size(n_voxels)
+        space = Volume(plan.grid, inside)
+        plan.check_voxels(space.size)
         references = plan.template.sample(plan.grid, inside)
-    space = Volume(plan.grid, inside)
-    with _timed(seconds, "reduction"):
+    with timed("reduction"):
         reduced = ReducedScans(ScanReader(plan.scans, space, settings), plan.n_components, store)
         explained = [share for _, share in reduced.reduce_all(len(references), progress)]
     with notes.capturing():
         warn_of_few_voxels(reduced, space.neighbours(), settings.shrinkage)
-    with _timed(seconds, "moments"):
+    with timed("moments"):
         described = [scan.describe() for scan in plan.scans]
         moments = cohort_moments(reduced, references, described, settings, cache, progress)
-    with _timed(seconds, "solve"), notes.capturing():
-        runs, _ = solve(moments, settings, cache, progress)
+    with timed("solve"), notes.capturing():
+        solved = solve(moments, settings, cache, progress)
     del moments
-    warn_of_poor_matches(runs.best.similarities, [s.id for s in plan.scans], labels.names, notes)
-    summary = fit_record(
-        plan, runs, {"n_voxels": n_voxels, "n_dropped_voxels": n_dropped}, explained
-    )
-    with _timed(seconds, "maps"):
-        names = [component["name"] for component in summary["components"]]
-        demixing = with_positive_peaks(runs.best, reduced)[0].demixing
+    similarities = solved.runs.best.similarities
+    warn_of_poor_matches(similarities, [scan.id for scan in plan.scans], labels.names, notes)
+    with timed("maps"):
+        names = [component.name for component in component_records(labels, plan.n_components)]
+        demixing = with_positive_peaks(solved.runs.best, reduced)[0].demixing
 
         def networks_of(index: int) -> Networks:
             return back_reconstruct(reduced.reduction(index), demixing[index])
 
         write_networks(stage, plan.scans, networks_of, names, space, progress)
         np.save(stage / DEMIXING, demixing)
-    return summary | {"seconds": seconds, "warnings": notes.warnings, "remarks": notes.remarks}
+    return fit_record(
+        plan,
+        Solution.of(settings.term(), solved),
+        n_voxels=space.size,
+        n_dropped=n_dropped,
+        explained=explained,
+        similarities=similarities,
+        notes=notes,
+    )

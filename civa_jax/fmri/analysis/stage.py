@@ -5,19 +5,21 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from civa_jax.errors import InputError, Problems
+from civa_jax.errors import InputError
 from civa_jax.fmri.analysis import timecourses as signals
 from civa_jax.fmri.analysis.connectivity import fnc, fnc_difference, mean_fnc
 from civa_jax.fmri.analysis.statistics import group_test
-from civa_jax.fmri.inputs.confounds import table_confounds
-from civa_jax.fmri.inputs.participants import GroupDesign, read_design
-from civa_jax.fmri.inputs.settings import AnalysisSettings, as_json
-from civa_jax.fmri.results import study as files
+from civa_jax.fmri.inputs.analysis_tables import check_analysis, timecourse_confounds
+from civa_jax.fmri.inputs.participants import GroupDesign
+from civa_jax.fmri.inputs.scans import RunRecord
+from civa_jax.fmri.inputs.settings import AnalysisSettings
+from civa_jax.fmri.results import layout as files
+from civa_jax.fmri.results.networks import write_maps
+from civa_jax.fmri.results.record import AnalysisRecord, GroupTestRecord
 from civa_jax.fmri.results.study import Study
 from civa_jax.fmri.results.tables import write_table
 from civa_jax.notes import Notes
@@ -38,55 +40,12 @@ class Analysis:
         significant_maps: The group test's t where q < alpha, a volume a component.
     """
 
-    record: dict[str, Any]
+    record: AnalysisRecord
     fnc: np.ndarray
     spectra: pd.DataFrame | None
     power_ratio: pd.DataFrame | None
     difference: pd.DataFrame | None
     significant_maps: Any
-
-
-def _confounds(run: dict[str, Any], settings: AnalysisSettings) -> np.ndarray | None:
-    if settings.timecourse_confounds is None:
-        return None
-    path = Path(str(settings.timecourse_confounds).replace("{id}", run["id"]))
-    columns = table_confounds(path, run["n_volumes"], run["n_dropped"])
-    if signals.nuisance_basis(columns).shape[1] + 3 > run["n_volumes"]:
-        raise InputError(
-            f"{path} has {columns.shape[1]} confounds for {run['n_volumes']} volumes, which "
-            "leaves nothing to correlate. Keep fewer columns."
-        )
-    return columns if columns.size else None
-
-
-def check_analysis(
-    scans: Sequence[dict[str, Any]],
-    settings: AnalysisSettings,
-    notes: Notes,
-    complete: bool = True,
-) -> GroupDesign | None:
-    """Check the tables that the analysis will read, and return the group test's design.
-
-    ``complete`` is False when some scans could not be opened, so group sizes mean nothing.
-    """
-    problems, design = Problems(), None
-    for run in (run for scan in scans for run in scan["runs"]):
-        with problems.caught():
-            _confounds(run, settings)
-    if settings.group is not None:
-        with problems.caught():
-            if settings.participants is None:
-                raise InputError("--group needs a participants table: add --participants FILE.")
-            design = read_design(
-                Path(settings.participants),
-                list(files.scans_by_person(scans)) if complete else None,
-                settings.group,
-                settings.contrast,
-                settings.covariates,
-                notes,
-            )
-    problems.raise_any()
-    return design
 
 
 def _bridged(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
@@ -97,35 +56,35 @@ def _bridged(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
 def _analyse_scan(
     timecourses: np.ndarray,
-    runs: Sequence[dict[str, Any]],
+    runs: Sequence[RunRecord],
     settings: AnalysisSettings,
     notes: Notes,
 ) -> tuple[np.ndarray, list[pd.DataFrame], list[np.ndarray]]:
     """Return a scan's FNC, and its runs' spectra and power ratios where they exist."""
     cleaned, spectra, ratios = [], [], []
-    ends = np.cumsum([run["n_volumes"] for run in runs])[:-1]
+    ends = np.cumsum([run.n_volumes for run in runs])[:-1]
     for run, values in zip(runs, np.split(timecourses, ends), strict=True):
-        tr = settings.tr or run["tr"]
-        kept = ~np.isin(np.arange(len(values)), run["censored"])
+        tr = settings.tr or run.tr
+        kept = ~np.isin(np.arange(len(values)), run.censored)
         values = signals.clean_timecourses(
             _bridged(values, kept),
             detrend=settings.detrend,
-            confounds=_confounds(run, settings),
+            confounds=timecourse_confounds(run, settings),
             despike=False,
             low_pass=None,
         )
         if tr is None:
-            notes.about(run["id"], "TR is unknown, so there are no spectra. Give --tr.")
+            notes.about(run.id, "TR is unknown, so there are no spectra. Give --tr.")
         elif len(values) < signals.FEWEST_VOLUMES_FOR_SPECTRA:
-            notes.about(run["id"], "there are too few volumes for spectra.")
+            notes.about(run.id, "there are too few volumes for spectra.")
         else:
             frequencies, power = signals.power_spectra(values, tr)
             spectra.append(pd.DataFrame(power, frequencies))
             try:
                 ratios.append(signals.power_ratio(values, tr))
             except InputError as error:
-                notes.about(run["id"], str(error))
-        with notes.capturing(run["id"]):
+                notes.about(run.id, str(error))
+        with notes.capturing(run.id):
             values = signals.clean_timecourses(
                 values,
                 tr,
@@ -162,38 +121,36 @@ def _map_differences(
     progress: bool,
 ) -> tuple[Any, list[int]]:
     """Test every voxel of every map; q is corrected within each map."""
-    inside, scans_of = np.asanyarray(study.mask.dataobj) > 0, study.people
+    space, scans_of = study.space, study.people
 
     def person_maps() -> Iterator[np.ndarray]:
         for person in tqdm(
             design.groups.index, "Testing maps", disable=not progress, unit="subject"
         ):
-            own = [np.asanyarray(study.maps(scan).dataobj)[inside].T for scan in scans_of[person]]
-            yield np.mean(own, axis=0, dtype=float)
-
-    def image(values: np.ndarray, outside: float) -> Any:
-        volumes = np.full((*inside.shape, len(values)), outside, np.float32)
-        volumes[inside] = values.T
-        return nib.Nifti1Image(volumes, study.mask.affine, study.mask.header, dtype=np.float32)
+            own = [
+                study.values(files.subject_file(scan, "maps.nii.gz")) for scan in scans_of[person]
+            ]
+            yield np.mean(own, axis=0)
 
     test = group_test(person_maps(), design.groups.tolist(), **options)
-    image(test.t, 0).to_filename(folder / files.DIFFERENCE_T)
-    image(test.q, 1).to_filename(folder / files.DIFFERENCE_Q)
-    return image(np.where(test.q < alpha, test.t, 0), 0), (test.q < alpha).sum(axis=1).tolist()
+    write_maps(folder / files.DIFFERENCE_T, test.t, space)
+    write_maps(folder / files.DIFFERENCE_Q, test.q, space, outside=1)
+    significant = space.to_image(np.where(test.q < alpha, test.t, 0).astype(np.float32))
+    return significant, (test.q < alpha).sum(axis=1).tolist()
 
 
 def analyse(
     study: Study, settings: AnalysisSettings, folder: Path, notes: Notes, progress: bool
 ) -> Analysis:
     """Compute the statistics of ``study``, and write their files under ``folder``."""
-    scans, networks = study.summary["inputs"]["scans"], study.networks
+    scans, networks = study.record.inputs.scans, study.networks
     design = check_analysis(scans, settings, notes)
     matrices, spectra, ratios = {}, {}, {}
     for scan in tqdm(scans, "Connectivity", disable=not progress, unit="scan"):
-        subject = scan["id"]
+        subject = scan.id
         timecourses = study.timecourses(subject)[networks].to_numpy()
         matrices[subject], spectra[subject], own = _analyse_scan(
-            timecourses, scan["runs"], settings, notes
+            timecourses, scan.runs, settings, notes
         )
         if own:
             ratios[subject] = np.mean(own, axis=0)
@@ -221,15 +178,16 @@ def analyse(
         significant, counts = _map_differences(
             study, design, options, settings.alpha, folder, progress
         )
-        test = {
-            "contrast": design.contrast,
-            "sizes": [int((design.groups == name).sum()) for name in design.contrast],
-            "numeric_covariates": design.covariates.select_dtypes("number").columns.tolist(),
-            "significant_pairs": 0
+        test = GroupTestRecord(
+            contrast=list(design.contrast),
+            sizes=[int((design.groups == name).sum()) for name in design.contrast],
+            numeric_covariates=design.covariates.select_dtypes("number").columns.tolist(),
+            significant_pairs=0
             if difference is None
-            else (difference["q"] < settings.alpha).sum(),
-            "significant_voxels": counts,
-        }
-    record: dict[str, Any] = {"settings": settings, "group_test": test}
-    record |= {"warnings": notes.warnings, "remarks": notes.remarks}
-    return Analysis(as_json(record), mean, mean_spectra, ratio_table, difference, significant)
+            else int((difference["q"] < settings.alpha).sum()),
+            significant_voxels=counts,
+        )
+    record = AnalysisRecord(
+        settings=settings, group_test=test, warnings=notes.warnings, remarks=notes.remarks
+    )
+    return Analysis(record, mean, mean_spectra, ratio_table, difference, significant)

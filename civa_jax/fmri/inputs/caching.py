@@ -8,8 +8,8 @@ from pathlib import Path
 
 import platformdirs
 
-from civa_jax.fmri.inputs.settings import PathLike
 from civa_jax.notes import Notes
+from civa_jax.shell.arguments import PathLike
 from civa_jax.shell.storage import ArrayCache
 
 KEPT_DAYS = 30

@@ -3,27 +3,26 @@
 import dataclasses
 import math
 import shutil
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.analysis.stage import check_analysis
 from civa_jax.fmri.inputs import bids, caching
+from civa_jax.fmri.inputs.analysis_tables import check_analysis
 from civa_jax.fmri.inputs.reduction import FLAGS
 from civa_jax.fmri.inputs.scans import Run, Scan, find_scans
-from civa_jax.fmri.inputs.settings import AnalysisSettings, FitSettings, PathLike, as_json
+from civa_jax.fmri.inputs.settings import AnalysisSettings, FitSettings
 from civa_jax.fmri.inputs.template import Template, open_template
-from civa_jax.fmri.results import folder
-from civa_jax.fmri.results.study import STUDY, study_paths
 from civa_jax.fmri.spaces.grid import Grid, common_grid
-from civa_jax.fmri.spaces.images import open_image
+from civa_jax.fmri.spaces.images import ImageLike, Images, open_image
 from civa_jax.fmri.spaces.masking import read_mask
 from civa_jax.notes import Notes
 from civa_jax.series.reduction import choose_components
 from civa_jax.shell import memory
+from civa_jax.shell.arguments import PathLike
 
 # The brain's usual share of the field of view; used only until the automatic mask is known.
 _BRAIN_SHARE = 0.3
@@ -62,6 +61,15 @@ class Plan:
         maps = 4 * self.n_components * n_voxels
         peak = _PROGRAM_BYTES + max(reducing, moments + solving, writing)
         return peak, len(self.scans) * maps + moments * 6 // 10, (len(self.scans) + 4) * maps
+
+    def check_voxels(self, n_voxels: int) -> None:
+        """Refuse a final mask too small for the components, or too large for the machine."""
+        if n_voxels <= self.n_components:
+            raise InputError(
+                f"The mask leaves {n_voxels} voxels, too few for {self.n_components} components. "
+                "Use a larger mask."
+            )
+        self.check_size(n_voxels)
 
     def check_size(self, n_voxels: int) -> None:
         """Refuse a job that does not fit in memory, or whose result does not fit on the disk."""
@@ -127,7 +135,7 @@ def _free_bytes(path: Path) -> int:
 
 
 def _given_mask(
-    given: Any, runs: list[Run], grid: Grid | None, notes: Notes, problems: Problems
+    given: ImageLike | None, runs: list[Run], grid: Grid | None, notes: Notes, problems: Problems
 ) -> np.ndarray | None:
     """Return the user's mask, else the intersection of the scans' own, else None."""
     if given is not None:
@@ -148,17 +156,20 @@ def _given_mask(
 
 
 def make_plan(
-    given_scans: Any,
-    references: Any,
+    given_scans: Images,
+    references: Images,
     out: Path,
     settings: FitSettings,
     analysis: AnalysisSettings,
     *,
-    overwrite: bool,
+    check_target: Callable[[list[Scan]], None],
     cache: PathLike | bool,
     notes: Notes,
 ) -> Plan:
-    """Check all settings, headers and tables, and raise one error for everything wrong."""
+    """Check all settings, headers and tables, and raise one error for everything wrong.
+
+    ``check_target`` refuses a folder in which these scans' results may not be written.
+    """
     problems = Problems()
     settings.note_problems(problems)
     analysis.note_problems(problems)
@@ -191,10 +202,9 @@ def make_plan(
     if analysis.group is not None and analysis.participants is None and root is not None:
         analysis = dataclasses.replace(analysis, participants=bids.participants_table(root))
     with problems.caught():
-        records = as_json([scan.record() for scan in scans])
-        check_analysis(records, analysis, notes, complete=all_found)
+        check_analysis([scan.record() for scan in scans], analysis, notes, complete=all_found)
     with problems.caught():
-        folder.check_target(out, STUDY, study_paths([scan.id for scan in scans]), overwrite)
+        check_target(scans)
     if not isinstance(cache, bool) and not caching.can_write_in(Path(cache)):
         problems.add(f"The cache {cache} is not a writable folder. Choose another, or --no-cache.")
     plan = None

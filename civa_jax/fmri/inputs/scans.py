@@ -2,10 +2,10 @@
 
 import dataclasses
 import functools
+import os
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,13 +17,37 @@ from civa_jax.fmri.inputs.naming import name_scans
 from civa_jax.fmri.inputs.repetition_time import find_tr
 from civa_jax.fmri.inputs.settings import FitSettings
 from civa_jax.fmri.spaces.grid import Grid
-from civa_jax.fmri.spaces.images import Image, open_image
+from civa_jax.fmri.spaces.images import Image, Images, open_image
 from civa_jax.notes import Notes, listed
 from civa_jax.series.scaling import nuisance_basis
 from civa_jax.shell.storage import digest
 
 # In the header of the demo's scans, so that their report says what they are.
 SIMULATED = b"simulated by civa-jax"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RunRecord:
+    """What a result keeps of a `Run`; ``censored`` counts from the first volume not dropped."""
+
+    id: str
+    path: str | None
+    n_volumes: int
+    n_dropped: int
+    n_confounds: int
+    censored: list[int]
+    tr: float | None
+    tr_source: str | None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ScanRecord:
+    """What a result keeps of a `Scan`, with the share of its variance that PCA kept."""
+
+    id: str
+    person: str
+    runs: list[RunRecord]
+    explained_variance: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -85,22 +109,32 @@ class Scan:
         """Name the scan and its files, for a message."""
         return f"{self.id} ({listed((run.source.path for run in self.runs), 3)})"
 
-    def record(self) -> dict[str, Any]:
+    def record(self, explained_variance: float = 1.0) -> ScanRecord:
         """Return the scan's entry in ``summary.json``."""
         runs = [
-            {
-                "id": run.id,
-                "path": run.source.path if run.source.images[0].path else None,
-                "n_volumes": run.n_volumes,
-                "n_dropped": run.n_dropped,
-                "n_confounds": run.confounds.shape[1],
-                "censored": np.flatnonzero(run.censored),
-                "tr": run.tr,
-                "tr_source": run.tr_source,
-            }
+            RunRecord(
+                id=run.id,
+                path=os.path.abspath(run.source.path) if run.source.images[0].path else None,
+                n_volumes=run.n_volumes,
+                n_dropped=run.n_dropped,
+                n_confounds=run.confounds.shape[1],
+                censored=np.flatnonzero(run.censored).tolist(),
+                tr=run.tr,
+                tr_source=run.tr_source,
+            )
             for run in self.runs
         ]
-        return {"id": self.id, "person": self.person, "runs": runs}
+        return ScanRecord(
+            id=self.id, person=self.person, runs=runs, explained_variance=explained_variance
+        )
+
+
+def scans_by_person(scans: Iterable[Scan | ScanRecord]) -> dict[str, list[str]]:
+    """Group the scans' ids by person, in order of first appearance."""
+    people: dict[str, list[str]] = {}
+    for scan in scans:
+        people.setdefault(scan.person, []).append(scan.id)
+    return people
 
 
 def _make_run(
@@ -157,7 +191,7 @@ def same_scan_twice(one: Run, other: Run) -> str:
 
 
 def find_scans(
-    given: Any, settings: FitSettings, tr: float | None, notes: Notes, problems: Problems
+    given: Images, settings: FitSettings, tr: float | None, notes: Notes, problems: Problems
 ) -> tuple[list[Scan], Path | None]:
     """Return the usable scans, and the derivatives folder if they came from one."""
     items, root = [], None

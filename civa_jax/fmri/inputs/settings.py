@@ -2,11 +2,9 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, TypedDict
 
 from civa_jax import validation as check
 from civa_jax.errors import Problems
@@ -14,9 +12,46 @@ from civa_jax.fmri.inputs.confounds import STRATEGIES
 from civa_jax.fmri.inputs.discovery import as_list
 from civa_jax.fmri.inputs.repetition_time import checked_tr
 from civa_jax.fmri.spaces.images import ImageLike
-from civa_jax.series.settings import SolveSettings
+from civa_jax.series.settings import SolveOptions, SolveSettings
 from civa_jax.shell.arguments import PathLike
-from civa_jax.terms.base import Term
+
+
+class ScanOptions(TypedDict, total=False):
+    """The keywords that select scans and prepare them."""
+
+    task: str | None
+    space: str | None
+    participant_label: Sequence[str] | None
+    session: Sequence[str] | None
+    join_runs: bool
+    drop_volumes: int
+    smoothing: float | None
+    confounds: str | None
+
+
+class AnalysisOptions(TypedDict, total=False):
+    """The keywords of the time courses and the group test."""
+
+    tr: float | None
+    detrend: bool
+    timecourse_confounds: PathLike | None
+    despike: bool
+    low_pass: float | None
+    high_pass: float | None
+    participants: PathLike | None
+    group: str | None
+    contrast: Sequence[str] | None
+    covariates: Sequence[str] | None
+    pooled: bool
+    alpha: float
+
+
+class StudyOptions(SolveOptions, ScanOptions, AnalysisOptions, total=False):
+    """Every keyword of `fit_study`."""
+
+    mask: ImageLike | None
+    labels: PathLike | None
+    components: int | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -78,8 +113,26 @@ class AnalysisSettings:
         if self.timecourse_confounds and "{id}" not in str(self.timecourse_confounds):
             problems.add("timecourse_confounds must contain {id}, as in motion/rp_{id}.txt.")
 
+    def changed(self, options: AnalysisOptions, stored_table: Path) -> "AnalysisSettings":
+        """Return these settings with checked changes; giving ``group`` begins a new test.
 
-def split_options(options: dict[str, Any], *kinds: Any) -> list[dict[str, Any]]:
+        ``stored_table`` stands in for a participants table that is no longer there.
+        """
+        (changes,) = split_options(options, AnalysisSettings)
+        implied: dict[str, Any] = {}
+        if "group" in changes:
+            implied = {"contrast": None, "covariates": [], "pooled": False}
+        if changes.get("group", self.group) is None:
+            implied["participants"] = None
+        elif self.participants is not None and not Path(self.participants).exists():
+            implied["participants"] = str(stored_table.absolute())
+        settings, problems = dataclasses.replace(self, **implied | changes), Problems()
+        settings.note_problems(problems)
+        problems.raise_any()
+        return settings
+
+
+def split_options(options: Mapping[str, Any], *kinds: Any) -> list[dict[str, Any]]:
     """Deal keyword options out to the settings classes that have them."""
     fields = [{field.name for field in dataclasses.fields(kind)} for kind in kinds]
     if unknown := sorted(set(options).difference(*fields)):
@@ -97,22 +150,3 @@ def split_options(options: dict[str, Any], *kinds: Any) -> list[dict[str, Any]]:
         if options.get(name) is not None:
             tidied[name] = os.path.abspath(Path(options[name]).expanduser())
     return [{name: tidied[name] for name in own & set(tidied)} for own in fields]
-
-
-def as_json(value: Any) -> Any:
-    """Describe a value in JSON's types; what is not finite becomes null."""
-    if isinstance(value, FitSettings | AnalysisSettings):
-        value = vars(value)
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): as_json(each) for key, each in value.items()}
-    if type(value) in (list, tuple, range):
-        return [as_json(each) for each in value]
-    if isinstance(value, float):
-        return value if np.isfinite(value) else None
-    if value is None or isinstance(value, str | int):
-        return value
-    if isinstance(value, os.PathLike):
-        return os.path.abspath(value)
-    return value.name if isinstance(value, Term) else type(value).__name__

@@ -2,7 +2,6 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -10,8 +9,9 @@ from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.inputs.discovery import expand, images_in
 from civa_jax.fmri.inputs.labels import Labels, read_labels
 from civa_jax.fmri.spaces.grid import Grid
-from civa_jax.fmri.spaces.images import Image, open_image
+from civa_jax.fmri.spaces.images import Image, Images, open_image
 from civa_jax.notes import listed
+from civa_jax.shell.arguments import PathLike
 from civa_jax.validation import constant_rows, repeated_rows, standardised
 
 # Below these shares, the template and the scans are taken to be in different spaces.
@@ -72,7 +72,7 @@ class Template:
         return references
 
 
-def open_template(given: Any, labels: Any, problems: Problems) -> Template | None:
+def open_template(given: Images, labels: PathLike | None, problems: Problems) -> Template | None:
     """Open the template and its labels; return None if a problem was noted."""
     before, images = len(problems.messages), []
     for item in expand(given, problems):

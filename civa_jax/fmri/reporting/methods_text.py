@@ -1,5 +1,6 @@
 """The report's methods paragraph, made from the settings that were used."""
 
+from civa_jax.fmri.results.record import GroupTestRecord
 from civa_jax.fmri.results.study import Study
 
 _METHODS = {
@@ -22,20 +23,20 @@ CITATIONS = (
 
 def method_in_words(study: Study) -> str:
     """Name the method and its numeric parameters."""
-    method = study.summary["method"]
-    numbers = {k: v for k, v in method["parameters"].items() if isinstance(v, int | float)}
-    name = _METHODS.get(method["name"], f"IVA with the constraint term {method['name']}")
+    method = study.record.method
+    numbers = {k: v for k, v in method.parameters.items() if isinstance(v, int | float)}
+    name = _METHODS.get(method.name, f"IVA with the constraint term {method.name}")
     return ", ".join([name, *(f"{_SYMBOLS.get(k, k)} = {v:g}" for k, v in numbers.items())])
 
 
-def group_test_in_words(study: Study) -> str:
+def group_test_in_words(study: Study, test: GroupTestRecord) -> str:
     """Name the group test."""
-    settings, test = (study.summary["analysis"][key] for key in ("settings", "group_test"))
-    if not settings["covariates"]:
-        return "a pooled two-sample t-test" if settings["pooled"] else "Welch's two-sample t-test"
+    settings = study.analysis_record.settings
+    if not settings.covariates:
+        return "a pooled two-sample t-test" if settings.pooled else "Welch's two-sample t-test"
     kinds = [
-        f"{name} ({'numeric' if name in test['numeric_covariates'] else 'categorical'})"
-        for name in settings["covariates"]
+        f"{name} ({'numeric' if name in test.numeric_covariates else 'categorical'})"
+        for name in settings.covariates
     ]
     return f"a linear model adjusted for {', '.join(kinds)}"
 
@@ -45,60 +46,57 @@ def _steps(*steps: tuple[object, str]) -> str:
     return " and ".join(filter(None, [", ".join(done[:-1]), *done[-1:]]))
 
 
-def _filter_step(study: Study, name: str) -> tuple[bool, str]:
+def _filter_step(study: Study, kind: str, edge: float | None) -> tuple[bool, str]:
     """Describe a filter as far as the scans' TRs let it run."""
-    settings = study.summary["analysis"]["settings"]
-    edge = settings[name] or 0
-    trs = [settings["tr"] or r["tr"] for s in study.summary["inputs"]["scans"] for r in s["runs"]]
+    settings, edge = study.analysis_record.settings, edge or 0
+    trs = [settings.tr or r.tr for s in study.record.inputs.scans for r in s.runs]
     applied = [bool(edge and tr and edge < 0.5 / tr) for tr in trs]
     part = "" if all(applied) else f", in the {sum(applied)} of {len(trs)} runs whose TR allows it"
-    kind = name.replace("_", "-")
     return any(applied), f"{kind} filtered at {edge:g} Hz (5th-order zero-phase Butterworth{part})"
 
 
 def methods_paragraph(study: Study, has_spectra: bool) -> str:
     """Describe the analysis for a paper's methods section."""
-    summary = study.summary
-    fit, sizes, analysis = summary["settings"], summary["sizes"], summary["analysis"]["settings"]
-    confounds = fit["confounds"]
+    fit, sizes = study.record.settings, study.record.sizes
+    analysis, test = study.analysis_record.settings, study.analysis_record.group_test
+    confounds = fit.confounds
     preparing = _steps(
-        (fit["drop_volumes"], f"cut by its first {fit['drop_volumes']} volumes"),
-        (fit["smoothing"], f"smoothed ({fit['smoothing']} mm FWHM)"),
-        (True, f"masked to {sizes['n_voxels']:,} voxels"),
+        (fit.drop_volumes, f"cut by its first {fit.drop_volumes} volumes"),
+        (fit.smoothing, f"smoothed ({fit.smoothing} mm FWHM)"),
+        (True, f"masked to {sizes.n_voxels:,} voxels"),
         (
             confounds not in (None, "none"),
             f"cleared of fMRIPrep's confounds ({confounds} strategy)",
         ),
-        (fit["scale_voxels"], "scaled to unit variance in each voxel"),
-        (True, f"reduced to {sizes['n_components']} principal components"),
+        (fit.scale_voxels, "scaled to unit variance in each voxel"),
+        (True, f"reduced to {sizes.n_components} principal components"),
     )
     cleaning = _steps(
-        (analysis["detrend"], "linearly detrended"),
-        (analysis["timecourse_confounds"], "cleared of confounds"),
-        (analysis["despike"], "despiked"),
-        _filter_step(study, "high_pass"),
-        _filter_step(study, "low_pass"),
+        (analysis.detrend, "linearly detrended"),
+        (analysis.timecourse_confounds, "cleared of confounds"),
+        (analysis.despike, "despiked"),
+        _filter_step(study, "high-pass", analysis.high_pass),
+        _filter_step(study, "low-pass", analysis.low_pass),
     )
     sentences = [
-        f"Each of {sizes['n_subjects']} scans from {len(study.people)} people was {preparing}.",
-        fit["join_runs"] and "A person's runs were joined in time before the reduction.",
-        f"The scans were decomposed jointly with {sizes['n_references']} reference maps by "
+        f"Each of {sizes.n_subjects} scans from {len(study.people)} people was {preparing}.",
+        fit.join_runs and "A person's runs were joined in time before the reduction.",
+        f"The scans were decomposed jointly with {sizes.n_references} reference maps by "
         f"{method_in_words(study)} (Vu et al., 2024), using civa-jax "
-        f"{summary['versions']['civa-jax']} (solver: {fit['solver']}; start: {fit['init']}; seed "
-        f"{fit['seed']}; {fit['dtype']}).",
-        fit["shrinkage"] and f"Cross-subject moments were shrunk by {fit['shrinkage']:g}.",
-        fit["runs"] > 1
-        and f"Of {fit['runs']} runs, that with the lowest cross-joint-ISI was kept.",
+        f"{study.record.versions['civa-jax']} (solver: {fit.solver}; start: {fit.init}; "
+        f"seed {fit.seed}; {fit.dtype}).",
+        fit.shrinkage and f"Cross-subject moments were shrunk by {fit.shrinkage:g}.",
+        fit.runs > 1 and f"Of {fit.runs} runs, that with the lowest cross-joint-ISI was kept.",
         cleaning and f"Time courses were {cleaning}.",
         has_spectra
         and "Spectra are multitaper estimates (time-bandwidth 3, 5 tapers), taken before any "
         "despiking and filtering.",
         "Functional network connectivity is the Pearson correlation of the time courses, averaged "
         "through Fisher z, first within each person.",
-        summary["analysis"]["group_test"]
-        and f"Groups were compared by {group_test_in_words(study)}, on Fisher z for each pair "
+        test
+        and f"Groups were compared by {group_test_in_words(study, test)}, on Fisher z for each pair "
         f"and on each voxel of each map. The false discovery rate was held at "
-        f"{analysis['alpha']:g} (Benjamini and Hochberg, 1995) over all pairs, and within "
+        f"{analysis.alpha:g} (Benjamini and Hochberg, 1995) over all pairs, and within "
         "each map.",
     ]
-    return " ".join(sentence for sentence in sentences if sentence)
+    return " ".join(sentence for sentence in sentences if isinstance(sentence, str) and sentence)

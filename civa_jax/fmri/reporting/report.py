@@ -20,29 +20,26 @@ _MEAN_MAP_THRESHOLD = 1.0
 
 
 def _facts(study: Study) -> dict[str, str]:
-    summary = study.summary
-    sizes, convergence = summary["sizes"], summary["convergence"]
-    runs = [run for scan in summary["inputs"]["scans"] for run in scan["runs"]]
-    given_tr = summary["analysis"]["settings"]["tr"]
-    trs = sorted({f"{tr:g} s" if (tr := given_tr or run["tr"]) else "unknown" for run in runs})
-    lengths = sorted({run["n_volumes"] for run in runs})
+    record = study.record
+    sizes, convergence = record.sizes, record.convergence
+    runs = [run for scan in record.inputs.scans for run in scan.runs]
+    given_tr = study.analysis_record.settings.tr
+    trs = sorted({f"{tr:g} s" if (tr := given_tr or run.tr) else "unknown" for run in runs})
+    lengths = sorted({run.n_volumes for run in runs})
     volumes = f"{lengths[0]}" + (f" to {lengths[-1]}" if len(lengths) > 1 else "")
-    kept = np.mean([scan["explained_variance"] for scan in summary["inputs"]["scans"]])
-    statuses = [run["status"] for run in convergence["runs"]]
-    template = listed(
-        (Path(p).name if p else "an image" for p in summary["inputs"]["references"]), 3
-    )
+    kept = np.mean([scan.explained_variance for scan in record.inputs.scans])
+    template = listed((Path(p).name if p else "an image" for p in record.inputs.references), 3)
     return {
-        "Scans": f"{sizes['n_subjects']} from {len(study.people)} people; {volumes} volumes; "
+        "Scans": f"{sizes.n_subjects} from {len(study.people)} people; {volumes} volumes; "
         f"TR {listed(trs)}",
-        "Voxels": f"{sizes['n_voxels']:,} ({sizes['n_dropped_voxels']:,} dropped)",
-        "Components": f"{sizes['n_components']}, keeping {kept:.0%} of the variance",
-        "Template": f"{sizes['n_references']} maps of {template}; mean similarity "
+        "Voxels": f"{sizes.n_voxels:,} ({sizes.n_dropped_voxels:,} dropped)",
+        "Components": f"{sizes.n_components}, keeping {kept:.0%} of the variance",
+        "Template": f"{sizes.n_references} maps of {template}; mean similarity "
         f"{study.similarities.mean():.2f}",
         "Method": methods_text.method_in_words(study),
-        "Runs": f"{statuses.count('converged')} of {len(statuses)} converged; the one kept took "
-        f"{convergence['n_iter']} iterations, to gradient norm {convergence['gradient_norm']:.2g}",
-        "Fitted": f"{summary['created']} with civa-jax {summary['versions']['civa-jax']}",
+        "Runs": f"{convergence.n_converged} of {len(convergence.runs)} converged; the one kept "
+        f"took {convergence.n_iter} iterations, to gradient norm {convergence.gradient_norm:.2g}",
+        "Fitted": f"{record.created} with civa-jax {record.versions['civa-jax']}",
     }
 
 
@@ -106,14 +103,14 @@ def _spectra(study: Study, analysis: Analysis) -> Section:
 
 
 def _groups(study: Study, analysis: Analysis) -> list[Section]:
-    settings, test = analysis.record["settings"], analysis.record["group_test"]
+    settings, test = analysis.record.settings, analysis.record.group_test
     if test is None:
         return []
-    alpha, (first, second) = settings["alpha"], test["contrast"]
+    alpha, (first, second) = settings.alpha, test.contrast
     contrast = f"{first} minus {second}"
     intro = (
-        f"{settings['group']}: {first} ({test['sizes'][0]} people) minus {second} "
-        f"({test['sizes'][1]}), by {methods_text.group_test_in_words(study)}."
+        f"{settings.group}: {first} ({test.sizes[0]} people) minus {second} "
+        f"({test.sizes[1]}), by {methods_text.group_test_in_words(study, test)}."
     )
     sections = []
     if (table := analysis.difference) is not None:
@@ -133,10 +130,10 @@ def _groups(study: Study, analysis: Analysis) -> list[Section]:
             text += " With no significant pair there is no connectogram."
         shown = found.head(_ROWS_SHOWN) if len(found) else None
         sections.append(Section("Group differences in connectivity", text, pictures, shown))
-    counts = pd.Series(test["significant_voxels"], study.names).loc[lambda n: n > 0]
+    counts = pd.Series(test.significant_voxels, study.names).loc[lambda n: n > 0]
     counts = counts.sort_values(ascending=False).head(_MAPS_A_PICTURE)
     text = (
-        f"{intro} {np.count_nonzero(test['significant_voxels'])} of {len(study.names)} maps have "
+        f"{intro} {np.count_nonzero(test.significant_voxels)} of {len(study.names)} maps have "
         f"voxels with q < {alpha:g}. The correction is within each map and not across maps, so "
         f"about {alpha * len(study.names):.1g} may have some by chance."
     )
@@ -149,24 +146,24 @@ def _groups(study: Study, analysis: Analysis) -> list[Section]:
 
 
 def _runs(study: Study) -> Section:
-    convergence, consistency = study.summary["convergence"], study.summary["consistency"]
-    histories = [np.array(run["cost_history"], float) for run in convergence["runs"]]
-    figure = plots.plot_convergence(histories, best=convergence["best_run"])
+    convergence, consistency = study.record.convergence, study.record.consistency
+    histories = [np.array(run.cost_history, float) for run in convergence.runs]
+    figure = plots.plot_convergence(histories, best=convergence.best_run)
     pictures = [picture(figure, "The objective at each iteration")]
     text = "There is one usable run, so its consistency is unknown; --runs measures it."
-    if None not in consistency["stability"]:
+    if None not in consistency.stability:
         figure = plots.plot_consistency(
-            np.array(consistency["pairwise_cross_joint_isi"], float),
-            consistency["stability"],
+            np.array(consistency.pairwise_cross_joint_isi, float),
+            np.array(consistency.stability, float),
             study.names,
         )
         pictures.append(picture(figure, "Consistency of the runs"))
         text = (
-            f"Run {convergence['best_run']} (counting from 0) is the most consistent and is the "
+            f"Run {convergence.best_run} (counting from 0) is the most consistent and is the "
             "one shown. Stability is a component's correlation with its match in the other runs."
         )
-    settings, n_free = study.summary["settings"], len(study.names) - len(study.networks)
-    if (settings["solver"], settings["init"]) == ("quasi-newton", "references") and n_free > 1:
+    settings, n_free = study.record.settings, len(study.names) - len(study.networks)
+    if (settings.solver, settings.init) == ("quasi-newton", "references") and n_free > 1:
         text += " The plateau before the drop is a smoother problem that the solver does first."
     return Section("Convergence and consistency", text, pictures)
 
@@ -187,5 +184,5 @@ def write_study_report(study: Study, analysis: Analysis, path: Path) -> None:
         _runs(study),
         Section("Methods", paragraph, items=methods_text.CITATIONS),
     ]
-    remarks = list(dict.fromkeys(study.summary["remarks"] + analysis.record["remarks"]))
+    remarks = list(dict.fromkeys(study.record.remarks + analysis.record.remarks))
     write_page(path, "Constrained IVA report", _facts(study), study.warnings, remarks, sections)

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from civa_jax.fmri.inputs.scans import Scan
-from civa_jax.fmri.results import study
+from civa_jax.fmri.inputs.scans import Scan, scans_by_person
+from civa_jax.fmri.results import layout
 from civa_jax.fmri.results.tables import write_table
 from civa_jax.fmri.spaces.volume import Volume
 from civa_jax.series.backreconstruction import Networks
 from civa_jax.series.running import RunningMoments, t_ratio
 
 
-def write_maps(path: Path, maps: np.ndarray, space: Volume) -> None:
+def write_maps(path: Path, maps: np.ndarray, space: Volume, outside: float = 0) -> None:
     """Write (maps, V) values in float32."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    space.to_image(maps.astype(np.float32)).to_filename(path)
+    space.to_image(maps.astype(np.float32), outside).to_filename(path)
 
 
 def write_networks(
@@ -31,17 +31,17 @@ def write_networks(
 ) -> None:
     """Write the networks of each scan, given its index, and the group's maps and mask."""
     index_of = {scan.id: index for index, scan in enumerate(scans)}
-    people = study.scans_by_person([{"id": scan.id, "person": scan.person} for scan in scans])
+    people = scans_by_person(scans)
     group = RunningMoments()
     for ids in tqdm(people.values(), "Writing maps", disable=not progress, unit="subject"):
         own = RunningMoments()
         for subject in ids:
             maps, timecourses = networks_of(index_of[subject])
             own.add(maps)
-            write_maps(folder / study.subject_file(subject, "maps.nii.gz"), maps, space)
+            write_maps(folder / layout.subject_file(subject, "maps.nii.gz"), maps, space)
             table = pd.DataFrame(timecourses, None, names)
-            write_table(folder / study.subject_file(subject, "timecourses.tsv"), table)
+            write_table(folder / layout.subject_file(subject, "timecourses.tsv"), table)
         group.add(own.mean)
-    write_maps(folder / study.MEAN_MAPS, group.mean, space)
-    write_maps(folder / study.T_MAPS, t_ratio(group.mean, group.variance_of_mean), space)
-    space.to_image(np.ones(space.size, np.uint8)).to_filename(folder / study.MASK)
+    write_maps(folder / layout.MEAN_MAPS, group.mean, space)
+    write_maps(folder / layout.T_MAPS, t_ratio(group.mean, group.variance_of_mean), space)
+    space.to_image(np.ones(space.size, np.uint8)).to_filename(folder / layout.MASK)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,35 +10,26 @@ import numpy as np
 import pandas as pd
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.inputs.settings import PathLike
+from civa_jax.fmri.inputs.scans import ScanRecord, scans_by_person
 from civa_jax.fmri.results.folder import read_summary
+from civa_jax.fmri.results.layout import (
+    DEMIXING,
+    FNC,
+    FNC_DIFFERENCE,
+    MASK,
+    MEAN_MAPS,
+    POWER_RATIO,
+    STUDY,
+    T_MAPS,
+    fit_paths,
+    subject_file,
+)
+from civa_jax.fmri.results.record import AnalysisRecord, FitRecord, from_json
+from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.images import open_image
+from civa_jax.fmri.spaces.volume import Volume
 from civa_jax.notes import listed
-
-STUDY = "civa-jax study"
-MASK, DEMIXING = "group/mask.nii.gz", "group/demixing.npy"
-MEAN_MAPS, T_MAPS = "group/mean_maps.nii.gz", "group/t_maps.nii.gz"
-FNC, FNC_DIFFERENCE = "group/fnc.tsv", "group/fnc_difference.tsv"
-SPECTRA, POWER_RATIO = "group/spectra.tsv", "group/power_ratio.tsv"
-DIFFERENCE_T, DIFFERENCE_Q = "group/difference_t_maps.nii.gz", "group/difference_q_maps.nii.gz"
-GROUPS, REPORT = "group/groups.tsv", "report.html"
-
-
-def subject_file(subject: str, ending: str) -> str:
-    """Return the path of one of a subject's files, within the folder."""
-    return f"subjects/{subject}/{subject}_{ending}"
-
-
-def fit_paths(ids: Sequence[str]) -> list[str]:
-    """List the files that only a fit writes."""
-    own = [subject_file(each, end) for each in ids for end in ("maps.nii.gz", "timecourses.tsv")]
-    return [MASK, DEMIXING, MEAN_MAPS, T_MAPS, *own]
-
-
-def study_paths(ids: Sequence[str]) -> list[str]:
-    """List every file that a study may have."""
-    group = [FNC, FNC_DIFFERENCE, SPECTRA, POWER_RATIO, DIFFERENCE_T, DIFFERENCE_Q, GROUPS, REPORT]
-    return [*fit_paths(ids), *group, *(subject_file(each, "fnc.tsv") for each in ids)]
+from civa_jax.shell.arguments import PathLike
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -54,38 +44,60 @@ class Study:
     folder: Path
     summary: dict[str, Any]
 
+    @functools.cached_property
+    def record(self) -> FitRecord:
+        """Internal: the summary of the fit, typed."""
+        return from_json(FitRecord, self.summary)
+
+    @functools.cached_property
+    def analysis_record(self) -> AnalysisRecord:
+        """Internal: the summary of the statistics, typed."""
+        return from_json(AnalysisRecord, self.summary["analysis"])
+
+    @functools.cached_property
+    def space(self) -> Volume:
+        """Internal: where the values of the maps lie."""
+        return Volume.of_mask(open_image(self.folder / MASK))
+
+    def values(self, name: str) -> np.ndarray:
+        """Internal: return the (maps, V) values of one of the folder's images."""
+        image = open_image(self.folder / name)
+        if not self.space.grid.matches(Grid.of(image)):
+            raise self._damaged(name, "it is not on the mask's grid")
+        return self.space.read(image)
+
     @property
     def ids(self) -> list[str]:
         """The K scans, in the order of the arrays."""
-        return [scan["id"] for scan in self.summary["inputs"]["scans"]]
+        return [scan.id for scan in self.record.inputs.scans]
 
     @property
     def people(self) -> dict[str, list[str]]:
         """Each person's scans."""
-        return scans_by_person(self.summary["inputs"]["scans"])
+        return scans_by_person(self.record.inputs.scans)
 
     @property
     def names(self) -> list[str]:
         """The N components; the M referenced ones come first, in the template's order."""
-        return [component["name"] for component in self.summary["components"]]
+        return [component.name for component in self.record.components]
 
     @property
     def networks(self) -> list[str]:
         """The M referenced components, ordered by domain as in the FNC matrices."""
-        referenced = [each for each in self.summary["components"] if each["map"] is not None]
-        order = [*self.summary["domains"], ""]
-        return [each["name"] for each in sorted(referenced, key=lambda c: order.index(c["domain"]))]
+        referenced = [each for each in self.record.components if each.map is not None]
+        order = [*self.record.domains, ""]
+        return [each.name for each in sorted(referenced, key=lambda c: order.index(c.domain))]
 
     @property
     def domains(self) -> list[str]:
         """The domain of each of `networks`, or "" where there is none."""
-        domain_of = {each["name"]: each["domain"] for each in self.summary["components"]}
+        domain_of = {each.name: each.domain for each in self.record.components}
         return [domain_of[name] for name in self.networks]
 
     @property
     def warnings(self) -> list[str]:
         """What needs attention."""
-        both = [*self.summary["warnings"], *self.summary["analysis"]["warnings"]]
+        both = [*self.record.warnings, *self.analysis_record.warnings]
         return list(dict.fromkeys(both))
 
     @property
@@ -99,36 +111,36 @@ class Study:
     @property
     def similarities(self) -> np.ndarray:
         """(K, M): each subject's correlation with each reference."""
-        return np.array(self.summary["similarities"])
+        return np.array(self.record.similarities)
 
     @functools.cached_property
-    def mask(self) -> Any:
+    def mask(self) -> nib.Nifti1Image:
         """The voxels that were analysed."""
         return self._image(MASK)
 
     @property
-    def mean_maps(self) -> Any:
+    def mean_maps(self) -> nib.Nifti1Image:
         """The mean of people's maps, a volume a component."""
         return self._image(MEAN_MAPS)
 
     @property
-    def t_maps(self) -> Any:
+    def t_maps(self) -> nib.Nifti1Image:
         """The one-sample t of people's maps."""
         return self._image(T_MAPS)
 
-    def maps(self, subject: str) -> Any:
+    def maps(self, subject: str) -> nib.Nifti1Image:
         """Return a subject's maps, each with zero mean and unit variance in the mask."""
-        return self._image(subject_file(self._scan(subject)["id"], "maps.nii.gz"))
+        return self._image(subject_file(self._scan(subject).id, "maps.nii.gz"))
 
     def timecourses(self, subject: str) -> pd.DataFrame:
         """Return a subject's time courses as fitted, before cleaning."""
-        n_volumes = sum(run["n_volumes"] for run in self._scan(subject)["runs"])
+        n_volumes = sum(run.n_volumes for run in self._scan(subject).runs)
         name = subject_file(subject, "timecourses.tsv")
         return pd.DataFrame(self._numbers(name, (n_volumes, len(self.names))), columns=self.names)
 
     def fnc(self, subject: str | None = None) -> pd.DataFrame:
         """Return a subject's connectivity as Pearson r, or by default the group's mean."""
-        name = FNC if subject is None else subject_file(self._scan(subject)["id"], "fnc.tsv")
+        name = FNC if subject is None else subject_file(self._scan(subject).id, "fnc.tsv")
         networks = self.networks
         values = self._numbers(name, (len(networks), len(networks)), labelled=True)
         return pd.DataFrame(values, index=networks, columns=networks)
@@ -151,15 +163,15 @@ class Study:
         rows, columns = np.triu_indices(len(names), 1)
         return self._table(FNC_DIFFERENCE).assign(a=names[rows], b=names[columns])
 
-    def _scan(self, subject: str) -> dict[str, Any]:
+    def _scan(self, subject: str) -> ScanRecord:
         if subject not in self.ids:
             raise InputError(f"{self.folder} has no subject {subject!r}, only {listed(self.ids)}.")
-        return self.summary["inputs"]["scans"][self.ids.index(subject)]
+        return self.record.inputs.scans[self.ids.index(subject)]
 
     def _damaged(self, name: str, cause: object) -> InputError:
         return InputError(f"{self.folder / name} is damaged ({cause}). Restore it, or fit again.")
 
-    def _image(self, name: str) -> Any:
+    def _image(self, name: str) -> nib.Nifti1Image:
         image = open_image(self.folder / name)
         volumes = np.concatenate(list(image.pieces()), axis=3).reshape(image.source.shape)
         return nib.Nifti1Image(volumes, image.affine, image.source.header)
@@ -181,15 +193,7 @@ class Study:
 
     def __repr__(self) -> str:
         sizes = f"{len(self.ids)} scans, {len(self.names)} components"
-        return f"Study({str(self.folder)!r}, {self.summary['method']['name']}, {sizes})"
-
-
-def scans_by_person(records: Sequence[dict[str, Any]]) -> dict[str, list[str]]:
-    """Group the ids of scan records by person, in order of first appearance."""
-    people: dict[str, list[str]] = {}
-    for record in records:
-        people.setdefault(record["person"], []).append(record["id"])
-    return people
+        return f"Study({str(self.folder)!r}, {self.record.method.name}, {sizes})"
 
 
 def load_study(folder: PathLike) -> Study:

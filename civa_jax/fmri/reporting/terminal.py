@@ -1,0 +1,29 @@
+"""A result in a few lines, for the terminal."""
+
+from civa_jax.fmri.results.layout import REPORT
+from civa_jax.fmri.results.study import Study
+
+
+def describe_study(study: Study) -> str:
+    """Say what was run, how it went, and where to look."""
+    record, analysis = study.record, study.analysis_record
+    sizes, convergence = record.sizes, record.convergence
+    outcome = "converged" if convergence.converged else "did NOT converge"
+    lines = [
+        f"{record.method.name}: {sizes.n_subjects} scans, {sizes.n_components} "
+        f"components ({sizes.n_references} with references), {sizes.n_voxels:,} voxels",
+        f"The fit {outcome} in {convergence.n_iter} iterations (gradient norm "
+        f"{convergence.gradient_norm:.2g})"
+        + (f", best of {n} runs" if (n := len(convergence.runs)) > 1 else ""),
+        f"Mean similarity to the template: {study.similarities.mean():.2f}",
+    ]
+    if (test := analysis.group_test) is not None:
+        first, second = (f"{g} ({n})" for g, n in zip(test.contrast, test.sizes, strict=True))
+        lines.append(
+            f"{first} minus {second}: {test.significant_pairs} network pair(s) differ at "
+            f"q < {analysis.settings.alpha:g}"
+        )
+    lines += [f"Note: {each}" for each in record.remarks + analysis.remarks]
+    if study.warnings:
+        lines.append(f"{len(study.warnings)} warning(s) need attention; the report lists them")
+    return "\n".join([*dict.fromkeys(lines), f"Report: {study.folder / REPORT}"])

@@ -1,0 +1,28 @@
+"""The names of a result's files. docs/results.md describes them."""
+
+from collections.abc import Sequence
+
+STUDY, COMPARISON = "civa-jax study", "civa-jax comparison"
+MASK, DEMIXING = "group/mask.nii.gz", "group/demixing.npy"
+MEAN_MAPS, T_MAPS = "group/mean_maps.nii.gz", "group/t_maps.nii.gz"
+FNC, FNC_DIFFERENCE = "group/fnc.tsv", "group/fnc_difference.tsv"
+SPECTRA, POWER_RATIO = "group/spectra.tsv", "group/power_ratio.tsv"
+DIFFERENCE_T, DIFFERENCE_Q = "group/difference_t_maps.nii.gz", "group/difference_q_maps.nii.gz"
+GROUPS, REPORT = "group/groups.tsv", "report.html"
+
+
+def subject_file(subject: str, ending: str) -> str:
+    """Return the path of one of a subject's files, within the folder."""
+    return f"subjects/{subject}/{subject}_{ending}"
+
+
+def fit_paths(ids: Sequence[str]) -> list[str]:
+    """List the files that only a fit writes."""
+    own = [subject_file(each, end) for each in ids for end in ("maps.nii.gz", "timecourses.tsv")]
+    return [MASK, DEMIXING, MEAN_MAPS, T_MAPS, *own]
+
+
+def study_paths(ids: Sequence[str]) -> list[str]:
+    """List every file that a study may have."""
+    group = [FNC, FNC_DIFFERENCE, SPECTRA, POWER_RATIO, DIFFERENCE_T, DIFFERENCE_Q, GROUPS, REPORT]
+    return [*fit_paths(ids), *group, *(subject_file(each, "fnc.tsv") for each in ids)]

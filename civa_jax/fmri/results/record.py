@@ -1,0 +1,172 @@
+"""``summary.json`` as typed records. docs/results.md describes the keys."""
+
+import dataclasses
+import os
+import types
+import typing
+from typing import Any, TypeVar
+
+import numpy as np
+
+from civa_jax.fmri.inputs.scans import ScanRecord
+from civa_jax.fmri.inputs.settings import AnalysisSettings, FitSettings
+from civa_jax.solvers.base import Solver
+from civa_jax.terms.base import Term
+
+Record = TypeVar("Record")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Method:
+    """The term's name, and those of its parameters that are numbers or short lists."""
+
+    name: str
+    parameters: dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Inputs:
+    """The scans, and the template's files; None stands for an image in memory."""
+
+    scans: list[ScanRecord]
+    references: list[str | None]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Sizes:
+    """K, M, N and V, and the mask's voxels that were dropped."""
+
+    n_subjects: int
+    n_references: int
+    n_components: int
+    n_voxels: int
+    n_dropped_voxels: int
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Component:
+    """``map`` counts the template's maps from 1, and is None for a free component."""
+
+    name: str
+    domain: str
+    map: int | None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SeedOutcome:
+    """How one run of the solver ended. What was not finite is None."""
+
+    seed: int
+    status: str
+    cost: float | None
+    cost_history: list[float | None]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Convergence:
+    """How the kept run ended, and all runs."""
+
+    converged: bool
+    n_iter: int
+    cost: float
+    gradient_norm: float
+    best_run: int
+    runs: list[SeedOutcome]
+
+    @property
+    def n_converged(self) -> int:
+        """The runs that met their stopping rule."""
+        return sum(run.status == "converged" for run in self.runs)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Consistency:
+    """The figures of `Runs`; None where one does not exist."""
+
+    cross_joint_isi: list[float | None]
+    pairwise_cross_joint_isi: list[list[float | None]]
+    stability: list[float | None]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FitRecord:
+    """All that `report_study` leaves as it is. Once stored, a setting's object is its name."""
+
+    created: str
+    versions: dict[str, str]
+    settings: FitSettings
+    method: Method
+    inputs: Inputs
+    sizes: Sizes
+    components: list[Component]
+    domains: list[str]
+    convergence: Convergence
+    consistency: Consistency
+    similarities: list[list[float]]
+    warnings: list[str]
+    remarks: list[str]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GroupTestRecord:
+    """Who was compared, and how many pairs and voxels of each map differ."""
+
+    contrast: list[str]
+    sizes: list[int]
+    numeric_covariates: list[str]
+    significant_pairs: int
+    significant_voxels: list[int]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AnalysisRecord:
+    """The part that `report_study` writes anew."""
+
+    settings: AnalysisSettings
+    group_test: GroupTestRecord | None
+    warnings: list[str]
+    remarks: list[str]
+
+
+def as_json(value: Any) -> Any:
+    """Describe a value in JSON's types; what is not finite becomes null."""
+    if dataclasses.is_dataclass(value) and not (
+        isinstance(value, Term | Solver) or callable(value)
+    ):
+        value = vars(value)
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): as_json(each) for key, each in value.items()}
+    if type(value) in (list, tuple, range):
+        return [as_json(each) for each in value]
+    if isinstance(value, float):
+        return value if np.isfinite(value) else None
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.path.abspath(value)
+    return value.name if isinstance(value, Term) else type(value).__name__
+
+
+def from_json(kind: type[Record], stored: dict[str, Any]) -> Record:
+    """Build a record, or raise `TypeError` if a part is missing.
+
+    Plain values are not held against their annotations: a setting is stored as it was given, so
+    a sound folder may have 1 for True.
+    """
+    fields = typing.get_type_hints(kind).items()
+    return kind(**{name: _field(hint, stored[name]) for name, hint in fields if name in stored})
+
+
+def _field(hint: Any, stored: Any) -> Any:
+    origin, parts = typing.get_origin(hint), typing.get_args(hint)
+    if origin is list:
+        return [_field(parts[0], each) for each in stored]
+    if origin is types.UnionType and stored is not None:
+        return _field(parts[0], stored)
+    return (
+        from_json(hint, stored)
+        if isinstance(hint, type) and dataclasses.is_dataclass(hint)
+        else stored
+    )
