@@ -1,7 +1,8 @@
 """Constrained independent vector analysis in JAX.
 
-`fit` and `fit_runs` work on arrays, `civa_jax.pure` holds the traceable functions beneath them,
-`civa_jax.fmri` goes from NIfTI files to a report, and `civa_jax.plots` draws the figures.
+`fit_series`, `fit` and `fit_runs` work on arrays, `civa_jax.pure` holds the traceable functions
+beneath them, `civa_jax.fmri` goes from NIfTI files to a report, and `civa_jax.plots` draws the
+figures.
 """
 
 from civa_jax import pure
@@ -22,6 +23,7 @@ from civa_jax.shell.results import Result, Runs
 from civa_jax.shell.term_check import TermReport, check_term
 from civa_jax.shell.tuning import LambdaPath, lambda_path
 from civa_jax.simulate import Simulation, simulate_hybrid, simulate_references
+from civa_jax.simulate_noisy import NoisySimulation, simulate_scans
 from civa_jax.solvers.base import Status
 from civa_jax.solvers.optax_solver import OptaxSolver
 from civa_jax.solvers.quasi_newton import QuasiNewton
@@ -39,6 +41,7 @@ __all__ = [
     "InputError",
     "LambdaPath",
     "Moments",
+    "NoisySimulation",
     "OptaxSolver",
     "QuasiNewton",
     "Result",
@@ -68,6 +71,7 @@ __all__ = [
     "similarity_factor",
     "simulate_hybrid",
     "simulate_references",
+    "simulate_scans",
     "term",
     "tf_civa",
     "thresholded",
