@@ -17,6 +17,7 @@ from civa_jax.errors import (
 from civa_jax.estimate import Estimate
 from civa_jax.metrics import cross_joint_isi, isi, joint_isi, similarity_factor
 from civa_jax.moments import Moments
+from civa_jax.series.fitting import Networks, SeriesFit, fit_series
 from civa_jax.shell.fitting import fit, fit_grid, fit_runs
 from civa_jax.shell.preparation import prepare
 from civa_jax.shell.results import Result, Runs
@@ -41,12 +42,14 @@ __all__ = [
     "InputError",
     "LambdaPath",
     "Moments",
+    "Networks",
     "NoisySimulation",
     "OptaxSolver",
     "QuasiNewton",
     "Result",
     "Runs",
     "SampleSizeWarning",
+    "SeriesFit",
     "Simulation",
     "SolverError",
     "Status",
@@ -61,6 +64,7 @@ __all__ = [
     "fit",
     "fit_grid",
     "fit_runs",
+    "fit_series",
     "isi",
     "iva_g",
     "joint_isi",

@@ -58,6 +58,13 @@ def fraction(name: str, value: Any) -> float:
     return float(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return ``value`` if it is True or False."""
+    if not isinstance(value, int | np.bool_) or value not in (0, 1):
+        raise InputError(f"{name} is {value!r}; it must be True or False.")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, choices: Any) -> str:
     """Return ``value`` if it is among the names in ``choices``."""
     if not isinstance(value, str) or value not in choices:

@@ -10,7 +10,7 @@ from civa_jax.shell.arguments import Subjects
 from civa_jax.shell.results import Result
 
 
-class Networks(NamedTuple):
+class ScanNetworks(NamedTuple):
     """One scan's (N, V) standardised maps and (volumes, N) time courses."""
 
     maps: np.ndarray
@@ -30,9 +30,9 @@ def with_positive_peaks(result: Result, reduced: Subjects) -> tuple[Result, np.n
     return signed, signs * total / len(reduced)
 
 
-def back_reconstruct(reduction: Reduction, demixing: np.ndarray) -> Networks:
+def back_reconstruct(reduction: Reduction, demixing: np.ndarray) -> ScanNetworks:
     """Return the networks whose product is the scan's PCA approximation."""
     demixing = demixing.astype(float)
-    return Networks(
+    return ScanNetworks(
         demixing @ reduction.components, reduction.dewhitening @ np.linalg.inv(demixing)
     )

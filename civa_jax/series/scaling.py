@@ -45,11 +45,13 @@ class Scaled:
         values: (kept volumes, V).
         rounding: (V,): the variance that storing the values has added.
         kept: (volumes,): False for the censored ones, which ``values`` lacks.
+        missing: (V,): True where the scan has no data, and ``values`` are 0.
     """
 
     values: np.ndarray
     rounding: np.ndarray
     kept: np.ndarray
+    missing: np.ndarray
 
     @functools.cached_property
     def covariance(self) -> np.ndarray:
@@ -68,6 +70,14 @@ class Scaled:
         spread = np.zeros((len(self.kept), rows.shape[1]))
         spread[self.kept] = rows
         return spread
+
+    def among(self, usable: np.ndarray) -> "Scaled":
+        """Place the scan's voxels among more, at the marks in ``usable``."""
+        if usable.all():
+            return self
+        values, rounding = np.zeros((len(self.values), len(usable))), np.zeros(len(usable))
+        values[:, usable], rounding[usable] = self.values, self.rounding
+        return Scaled(values, rounding, self.kept, ~usable)
 
 
 def scale_run(
@@ -98,15 +108,16 @@ def scale_run(
         data /= spread
         rounding /= spread
     data -= data.mean(axis=1, keepdims=True)
-    return Scaled(data, rounding**2, kept)
+    return Scaled(data, rounding**2, kept, np.zeros(len(rounding), bool))
 
 
 def joined(runs: Sequence[Scaled]) -> Scaled:
-    """Join a person's runs in time."""
+    """Join a person's runs in time. They must lack the same voxels."""
     if len(runs) == 1:
         return runs[0]
     return Scaled(
         np.concatenate([run.values for run in runs]),
         np.max([run.rounding for run in runs], axis=0),
         np.concatenate([run.kept for run in runs]),
+        runs[0].missing,
     )

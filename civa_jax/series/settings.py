@@ -3,16 +3,24 @@
 import dataclasses
 import inspect
 from collections.abc import Sequence
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 from civa_jax import validation as check
 from civa_jax.errors import InputError, Problems
 from civa_jax.shell import options as resolve
-from civa_jax.shell.arguments import MethodLike, SolverLike
+from civa_jax.shell.arguments import MethodLike, SolverLike, StartLike
 from civa_jax.shell.fitting import LARGEST_SEED
 from civa_jax.terms.base import Term
 
 REAL_DATA_LAMBDA = 100.0
+
+
+def check_components(name: str, value: Any) -> None:
+    """Refuse what is neither a number of components nor "auto"."""
+    if not isinstance(value, str):
+        check.whole_number(name, value, 2)
+    elif value != "auto":
+        raise InputError(f"{name} is {value!r}; it must be a whole number or 'auto'.")
 
 
 class SolveOptions(TypedDict, total=False):
@@ -28,7 +36,7 @@ class SolveOptions(TypedDict, total=False):
     runs: int
     seed: int
     solver: SolverLike
-    init: str
+    init: StartLike
     max_iter: int
     tol: float | None
     shrinkage: float
@@ -41,7 +49,8 @@ class SolveSettings:
     """The defaults and checks. docs/command-line.md describes each field beside its flag."""
 
     scale_voxels: bool = True
-    components: int | None = None
+    components: int | Literal["auto"] | None = None
+    refine: bool = False
     method: MethodLike = "tf-civa"
     lam: float | None = None
     rho: float | None = None
@@ -51,7 +60,7 @@ class SolveSettings:
     runs: int = 1
     seed: int = 0
     solver: SolverLike = "sweep"
-    init: str = "random"
+    init: StartLike = "random"
     max_iter: int = 1000
     tol: float | None = None
     shrinkage: float = 0.0
@@ -78,7 +87,8 @@ class SolveSettings:
         with problems.caught():
             resolve.resolve_solver(self.solver, self.tol, [self.term()])
         checks: list[tuple[Any, ...]] = [
-            ("components", check.whole_number, 2),
+            ("components", check_components),
+            ("refine", check.flag),
             ("runs", check.whole_number, 1),
             ("seed", check.whole_number, 0, LARGEST_SEED),
             ("max_iter", check.whole_number, 1, 10**7),

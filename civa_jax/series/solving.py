@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from civa_jax.moments import Moments
@@ -40,6 +41,7 @@ def cohort_moments(
     settings: SolveSettings,
     cache: PathLike | None,
     progress: bool,
+    devices: Sequence[jax.Device] | None = None,
 ) -> Moments:
     """Return the moments of the reduced scans, which errors call by ``names``."""
     return build_moments(
@@ -48,7 +50,7 @@ def cohort_moments(
         names,
         dtype=settings.moments_dtype or settings.dtype,
         shrinkage=settings.shrinkage,
-        devices=None,
+        devices=devices,
         cache=cache,
         progress=progress,
     )[0]

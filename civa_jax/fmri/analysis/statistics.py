@@ -11,7 +11,7 @@ from scipy import stats
 
 from civa_jax.errors import InputError
 from civa_jax.fmri.inputs.design import design_matrix
-from civa_jax.series.running import RunningMoments, t_ratio
+from civa_jax.series.cohort import RunningMoments, t_ratio
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)

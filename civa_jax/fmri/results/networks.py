@@ -11,8 +11,8 @@ from civa_jax.fmri.inputs.scans import Scan, scans_by_person
 from civa_jax.fmri.results import layout
 from civa_jax.fmri.results.tables import write_table
 from civa_jax.fmri.spaces.volume import Volume
-from civa_jax.series.backreconstruction import Networks
-from civa_jax.series.running import RunningMoments, t_ratio
+from civa_jax.series.backreconstruction import ScanNetworks
+from civa_jax.series.cohort import RunningMoments, t_ratio
 
 
 def write_maps(path: Path, maps: np.ndarray, space: Volume, outside: float = 0) -> None:
@@ -24,7 +24,7 @@ def write_maps(path: Path, maps: np.ndarray, space: Volume, outside: float = 0) 
 def write_networks(
     folder: Path,
     scans: Sequence[Scan],
-    networks_of: Callable[[int], Networks],
+    networks_of: Callable[[int], ScanNetworks],
     names: list[str],
     space: Volume,
     progress: bool,

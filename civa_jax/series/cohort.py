@@ -1,4 +1,4 @@
-"""Means and variances over subjects who are seen one at a time."""
+"""Summing up a cohort in bounded memory: running moments, and a sample of its subjects."""
 
 from typing import Any
 
@@ -30,3 +30,8 @@ def t_ratio(effect: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Return effect over standard error; 0 where there is no effect, whatever the error."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(effect == 0, 0.0, effect / np.sqrt(variance))
+
+
+def evenly(count: int, most: int) -> list[int]:
+    """Return the indices of at most ``most`` of ``count`` items, evenly spaced."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
