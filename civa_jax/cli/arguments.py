@@ -15,6 +15,13 @@ def _frequency(text: str) -> float | None:
     return None if text.lower() in ("none", "off", "0") else float(text)
 
 
+def _components(text: str) -> int | str:
+    try:
+        return "auto" if text.lower() == "auto" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a whole number nor auto") from None
+
+
 def _add_output(parser: argparse.ArgumentParser, default: str | None) -> None:
     add = _group(parser, "output")
     where = f" (default: {default})" if default else ""
@@ -71,7 +78,12 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
         action="store_false",
         help="keep each voxel's own variance",
     )
-    add("--components", type=int, metavar="N", help="default: a few more than the references")
+    add(
+        "--components",
+        type=_components,
+        metavar="N",
+        help="a number, or auto to estimate it (default: a few more than the references)",
+    )
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
@@ -84,6 +96,11 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     add("--thresholds", type=float, nargs="+", metavar="RHO", help="the grid of pt-civa or ar-civa")
     add(
         "--shrinkage", type=float, metavar="DELTA", help="of the cross-subject moments (default: 0)"
+    )
+    add(
+        "--refine",
+        action="store_true",
+        help="take a second look at each whole scan: not in the paper, but advised for real scans",
     )
     add = _group(parser, "solver")
     add("--runs", type=int, metavar="R", help="keep the most consistent of R runs (default: 1)")

@@ -1,5 +1,6 @@
 """The whole job: from NIfTI files to a result folder with a report."""
 
+import dataclasses
 import functools
 from pathlib import Path
 from typing import Any, Unpack
@@ -11,7 +12,7 @@ from civa_jax.fmri.analysis.stage import analyse
 from civa_jax.fmri.inputs.caching import open_cache
 from civa_jax.fmri.inputs.coverage import choose_voxels
 from civa_jax.fmri.inputs.plan import Plan, make_plan
-from civa_jax.fmri.inputs.reduction import ReducedScans, ScanReader
+from civa_jax.fmri.inputs.reduction import ReducedScans, ScanReader, estimated_components
 from civa_jax.fmri.inputs.scans import Scan
 from civa_jax.fmri.inputs.settings import (
     AnalysisOptions,
@@ -30,7 +31,8 @@ from civa_jax.fmri.results.summary import Solution, component_records, fit_recor
 from civa_jax.fmri.spaces.images import Images
 from civa_jax.fmri.spaces.volume import Volume
 from civa_jax.notes import Notes, Stopwatch
-from civa_jax.series.backreconstruction import Networks, back_reconstruct, with_positive_peaks
+from civa_jax.series.backreconstruction import ScanNetworks, back_reconstruct, with_positive_peaks
+from civa_jax.series.refinement import Guide, refined, similarities_to
 from civa_jax.series.solving import cohort_moments, solve, warn_of_few_voxels
 from civa_jax.shell.arguments import PathLike
 from civa_jax.shell.storage import ArrayCache
@@ -151,7 +153,12 @@ def _fit(
         plan.check_voxels(space.size)
         references = plan.template.sample(plan.grid, inside)
     with timed("reduction"):
-        reduced = ReducedScans(ScanReader(plan.scans, space, settings), plan.n_components, store)
+        reader = ScanReader(plan.scans, space, settings)
+        if settings.components == "auto":
+            size = estimated_components(reader, len(references), store, notes)
+            plan = dataclasses.replace(plan, n_components=size)
+            plan.check_voxels(space.size)
+        reduced = ReducedScans(reader, plan.n_components, store)
         explained = [share for _, share in reduced.reduce_all(len(references), progress)]
     with notes.capturing():
         warn_of_few_voxels(reduced, space.neighbours(), settings.shrinkage)
@@ -161,17 +168,23 @@ def _fit(
     with timed("solve"), notes.capturing():
         solved = solve(moments, settings, cache, progress)
     del moments
-    similarities = solved.runs.best.similarities
-    warn_of_poor_matches(similarities, [scan.id for scan in plan.scans], labels.names, notes)
     with timed("maps"):
+        best, mean_maps = with_positive_peaks(solved.runs.best, reduced)
+        guide, similarities = Guide.of(mean_maps, references), best.similarities.astype(float)
+
+        def networks_of(index: int) -> ScanNetworks:
+            own = back_reconstruct(reduced.reduction(index), best.demixing[index])
+            if settings.refine:
+                with timed("refinement"):
+                    own = refined(own, reader[index], guide)
+                    similarities[index] = similarities_to(guide.references, own.maps)
+                    reader.release()
+            return own
+
         names = [component.name for component in component_records(labels, plan.n_components)]
-        demixing = with_positive_peaks(solved.runs.best, reduced)[0].demixing
-
-        def networks_of(index: int) -> Networks:
-            return back_reconstruct(reduced.reduction(index), demixing[index])
-
         write_networks(stage, plan.scans, networks_of, names, space, progress)
-        np.save(stage / DEMIXING, demixing)
+        np.save(stage / DEMIXING, best.demixing)
+    warn_of_poor_matches(similarities, [scan.id for scan in plan.scans], labels.names, notes)
     return fit_record(
         plan,
         Solution.of(settings.term(), solved),

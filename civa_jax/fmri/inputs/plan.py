@@ -31,7 +31,11 @@ _PROGRAM_BYTES = 600 * 2**20
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
-    """A checked job. ``mask`` is None where it will be made from the data."""
+    """A checked job.
+
+    ``mask`` is None where it will be made from the data, and ``n_components`` is the default
+    until an order that is to be estimated is known.
+    """
 
     scans: list[Scan]
     grid: Grid
@@ -58,6 +62,8 @@ class Plan:
         solutions = 16 * self.settings.runs * math.prod(sizes) * sum(sizes)
         solving = max(memory.block_bytes(*sizes, n_voxels), memory.run_bytes(*sizes) + solutions)
         writing = 4 * self.n_components * (2 * math.prod(self.grid.shape) + 30 * n_voxels)
+        if self.settings.refine:
+            writing += 8 * n_voxels * (2 * longest + 6 * self.n_components)
         maps = 4 * self.n_components * n_voxels
         peak = _PROGRAM_BYTES + max(reducing, moments + solving, writing)
         return peak, len(self.scans) * maps + moments * 6 // 10, (len(self.scans) + 4) * maps
@@ -113,6 +119,7 @@ class Plan:
         peak, cached, result = map(memory.in_words, self.needs(self.expected_voxels))
         root = caching.cache_root(self.cache)
         mask = "automatic, guessed at " if self.mask is None else ""
+        automatic = "automatic order, guessed at " * (self.settings.components == "auto")
         return "\n".join(
             [
                 pd.DataFrame(rows).to_string(index=False),
@@ -121,7 +128,9 @@ class Plan:
                 f"Mask:       {mask}{self.expected_voxels:,} voxels",
                 f"Template:   {len(self.template.labels.maps)} maps from {self.template.name}",
                 f"Fit:        {self.settings.term().name}, {len(self.scans)} scans, "
-                f"{self.n_components} components, {self.settings.runs} run(s)",
+                f"{automatic}{self.n_components} components, {self.settings.runs} run(s)"
+                + ", refined"
+                * self.settings.refine,
                 f"Memory:     about {peak} of {memory.in_words(memory.memory_limit())}",
                 f"Disk:       about {result} in {self.out} "
                 f"({memory.in_words(_free_bytes(self.out))} free)",
@@ -198,7 +207,8 @@ def make_plan(
         with problems.caught():
             ranks = {scan.describe(): scan.largest_rank for scan in scans}
             n_references = len(template.labels.maps)
-            n_components = choose_components(finding.components, ranks, n_references, FLAGS)
+            wanted = None if finding.components == "auto" else finding.components
+            n_components = choose_components(wanted, ranks, n_references, FLAGS)
     if analysis.group is not None and analysis.participants is None and root is not None:
         analysis = dataclasses.replace(analysis, participants=bids.participants_table(root))
     with problems.caught():

@@ -10,6 +10,8 @@ from civa_jax.fmri.inputs.scans import Run, Scan
 from civa_jax.fmri.inputs.settings import FitSettings
 from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.volume import Volume
+from civa_jax.notes import Notes
+from civa_jax.series import order
 from civa_jax.series.reduction import Reduction, Remedies, reduce_scan, refuse_low_ranks
 from civa_jax.series.scaling import Scaled, joined, scale_run
 from civa_jax.shell.storage import ArrayCache, digest
@@ -56,6 +58,30 @@ class ScanReader:
         nuisance = run.nuisance() if run.confounds.size else None
         steps = step, relative_step
         return scale_run(data, ~run.censored, nuisance, steps, self._settings.scale_voxels)
+
+
+def estimated_components(
+    reader: ScanReader, n_references: int, cache: ArrayCache, notes: Notes
+) -> int:
+    """Return N for ``--components auto``, and say how it was reached."""
+    ranks = [scan.largest_rank for scan in reader.scans]
+
+    def count_of(index: int) -> int:
+        def counted() -> list[np.ndarray]:
+            return [np.array([order.count_sources(reader[index]), reader[index].spectrum.rank])]
+
+        ((count, ranks[index]),) = cache.remember(f"order-{reader.key(index)}", counted)
+        return int(count)
+
+    found = order.estimate_order(count_of, len(ranks))
+    n_components = int(order.components_for(found, ranks, n_references))
+    reason = "the template needs more" if n_components > found else "some scan allows no more"
+    notes.remark(
+        f"About {found} sources stand out from the noise of a scan, "
+        + ("and" if n_components == found else f"but {reason}, so")
+        + f" {n_components} components were used."
+    )
+    return n_components
 
 
 class ReducedScans:

@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 from civa_jax import validation as check
 from civa_jax.errors import Problems
@@ -51,7 +51,8 @@ class StudyOptions(SolveOptions, ScanOptions, AnalysisOptions, total=False):
 
     mask: ImageLike | None
     labels: PathLike | None
-    components: int | None
+    components: int | Literal["auto"] | None
+    refine: bool
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

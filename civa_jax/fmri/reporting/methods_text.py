@@ -94,8 +94,8 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
         "Functional network connectivity is the Pearson correlation of the time courses, averaged "
         "through Fisher z, first within each person.",
         test
-        and f"Groups were compared by {group_test_in_words(study, test)}, on Fisher z for each pair "
-        f"and on each voxel of each map. The false discovery rate was held at "
+        and f"Groups were compared by {group_test_in_words(study, test)}, on Fisher z for each "
+        f"pair and on each voxel of each map. The false discovery rate was held at "
         f"{analysis.alpha:g} (Benjamini and Hochberg, 1995) over all pairs, and within "
         "each map.",
     ]
