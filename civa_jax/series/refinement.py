@@ -7,7 +7,6 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from civa_jax.errors import CivaWarning, InputError
 from civa_jax.series.backreconstruction import ScanNetworks
@@ -45,7 +44,7 @@ def ridge_weights(covariance: np.ndarray, products: np.ndarray) -> np.ndarray:
     ``products`` is (volumes, maps): each volume's product with each map.
     """
     ridge = _RIDGE * np.trace(covariance) / len(covariance)
-    return linalg.solve(covariance + ridge * np.eye(len(covariance)), products, assume_a="pos").T
+    return np.linalg.solve(covariance + ridge * np.eye(len(covariance)), products).T
 
 
 def _projected(scan: Scaled, targets: np.ndarray) -> np.ndarray:
@@ -70,7 +69,7 @@ def _regressed(scan: Scaled, maps: np.ndarray) -> np.ndarray:
         centre = maps[:, ~scan.missing].mean(axis=1, keepdims=True)
         maps = np.where(scan.missing, 0, maps - centre)
     overlaps = maps @ maps.T + _DAMPING * maps.shape[1] * np.eye(len(maps))
-    return scan.on_all_volumes(linalg.solve(overlaps, maps @ scan.values.T, assume_a="pos").T)
+    return scan.on_all_volumes(np.linalg.solve(overlaps, maps @ scan.values.T).T)
 
 
 def _referenced(scan: Scaled, guide: Guide) -> ScanNetworks:

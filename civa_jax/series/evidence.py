@@ -1,0 +1,134 @@
+"""Telling networks from noise. A guided method finds its references in any smooth data.
+
+Neither check reads the solution, so neither can be misled by it. docs/real-scans.md describes them.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from civa_jax.series.cohort import evenly
+from civa_jax.series.refinement import ridge_weights
+from civa_jax.series.scaling import Scaled
+from civa_jax.validation import standardised
+
+ALPHA = 0.05
+# With fewer copies, p cannot reach ALPHA.
+FEWEST_COPIES = 19
+FEWEST_IN_HALF = 10
+LEAST_ENERGY = 0.8
+BLOCK_BYTES = 384 * 2**20
+_SAMPLED_VOXELS = 4096
+
+
+class Displacement(NamedTuple):
+    """One way to move a map.
+
+    Attributes:
+        source: (V,): the voxel from which each voxel takes its value.
+        stays: (V,): marks the voxels that are still in the mask once moved.
+    """
+
+    source: np.ndarray
+    stays: np.ndarray
+
+
+class Contest(NamedTuple):
+    """Each reference against its displaced copies; NaN where there are too few.
+
+    Attributes:
+        similarity: The best that the reference can reach in a scan's components, on average.
+        displaced: The median of that over the copies.
+        p: The reference's rank among itself and its copies, as a share.
+        n_copies: How many copies kept enough of their energy in the mask.
+    """
+
+    similarity: np.ndarray
+    displaced: np.ndarray
+    p: np.ndarray
+    n_copies: np.ndarray
+
+
+def _blocks(scans: Iterable[np.ndarray]) -> Iterator[list[np.ndarray]]:
+    block: list[np.ndarray] = []
+    for scan in scans:
+        block.append(scan)
+        if len(block) * scan.nbytes > BLOCK_BYTES / 2:  # stacking doubles it
+            yield block
+            block = []
+    if block:
+        yield block
+
+
+def against_displaced(
+    references: np.ndarray, scans: Iterable[np.ndarray], moves: Sequence[Displacement]
+) -> Contest:
+    """Rank each of (M, V) references among its copies, in some scans' white (N, V) components."""
+    n_references, n_voxels = references.shape
+    maps = standardised(references)
+    # Most of a map is background, so its median is the level from which energy counts.
+    energy = (maps - np.median(maps, axis=1, keepdims=True)) ** 2
+    energy /= energy.sum(axis=1, keepdims=True)
+    moves = [Displacement(np.arange(n_voxels), np.ones(n_voxels, bool)), *moves]
+    counted = np.array([energy @ move.stays >= LEAST_ENERGY for move in moves])
+    n_copies = counted[1:].sum(axis=0)
+    tested = n_copies >= FEWEST_COPIES
+    counted[1:] &= tested
+    totals, n_scans, maps = np.zeros(counted.shape), 0, maps.astype(np.float32)
+    for block in _blocks(scans):
+        n_scans += len(block)
+        starts = np.cumsum([0, *map(len, block[:-1])])
+        stacked = np.concatenate(block, dtype=np.float32)
+        block.clear()
+        for total, which, move in zip(totals, counted, moves, strict=True):
+            copies = maps[which].take(move.source, axis=1)
+            copies -= copies.mean(axis=1, keepdims=True)
+            squares = np.add.reduceat((stacked @ copies.T) ** 2, starts)
+            scale = np.maximum(np.vecdot(copies, copies) * n_voxels, np.finfo(np.float32).tiny)
+            total[which] += np.sqrt(squares / scale).sum(axis=0)
+    scores = totals / n_scans
+    displaced, p = np.full((2, n_references), np.nan)
+    for index in np.flatnonzero(tested):
+        copies = scores[1:, index][counted[1:, index]]
+        displaced[index] = np.median(copies)
+        p[index] = (1 + (copies >= scores[0, index]).sum()) / (1 + len(copies))
+    return Contest(scores[0], displaced, p, n_copies)
+
+
+def half_maps(scan: Scaled, references: np.ndarray) -> np.ndarray | None:
+    """Project the references on each half of a scan; None if a half has too few dimensions.
+
+    Returns:
+        (2, M, voxels), at a sample of the voxels that depends on V alone.
+    """
+    x, (_, vectors, rank) = scan.values, scan.spectrum
+    products, sample = x @ references.T, x[:, evenly(x.shape[1], _SAMPLED_VOXELS)]
+    maps = []
+    for half in (slice(len(x) // 2), slice(len(x) // 2, None)):
+        # Whatever was regressed out of the whole scan, its mean included, leaves one pattern in
+        # both halves, which would repeat even in noise. Keep the directions that lie in one.
+        basis, shares, _ = np.linalg.svd(vectors[half, :rank], full_matrices=False)
+        basis = basis[:, shares**2 > 0.75]
+        if basis.shape[1] < FEWEST_IN_HALF:
+            return None
+        covariance = basis.T @ scan.covariance[half, half] @ basis
+        maps.append(ridge_weights(covariance, basis.T @ products[half]) @ basis.T @ sample[half])
+    return standardised(np.array(maps)).astype(np.float32)
+
+
+def agreement_of_departures(first: ArrayLike, second: ArrayLike) -> np.ndarray:
+    """Correlate each subject's departure from the cohort's mean between two estimates.
+
+    Both are (subjects, ..., values). The correlation is along the last axis, and is averaged
+    over subjects. Returning the template for everyone scores nothing here.
+    """
+    departures = []
+    for estimate in (first, second):
+        own = np.array(estimate, float)
+        own -= own.mean(axis=0)
+        own -= own.mean(axis=-1, keepdims=True)
+        lengths = np.linalg.norm(own, axis=-1, keepdims=True)
+        departures.append(own / np.where(lengths > 0, lengths, 1))
+    return np.vecdot(*departures).mean(axis=0)
