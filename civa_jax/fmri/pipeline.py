@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from civa_jax.fmri.analysis.evidence import Checks
 from civa_jax.fmri.analysis.matches import warn_of_poor_matches
 from civa_jax.fmri.analysis.stage import analyse
 from civa_jax.fmri.inputs.caching import open_cache
@@ -23,11 +24,20 @@ from civa_jax.fmri.inputs.settings import (
 )
 from civa_jax.fmri.reporting.report import write_study_report
 from civa_jax.fmri.results import folder
-from civa_jax.fmri.results.layout import DEMIXING, GROUPS, REPORT, STUDY, fit_paths, study_paths
-from civa_jax.fmri.results.networks import write_networks
+from civa_jax.fmri.results.layout import (
+    DEMIXING,
+    EVIDENCE,
+    GROUPS,
+    REPORT,
+    STUDY,
+    fit_paths,
+    study_paths,
+)
+from civa_jax.fmri.results.networks import write_guide, write_networks
 from civa_jax.fmri.results.record import FitRecord, as_json
 from civa_jax.fmri.results.study import Study, load_study
 from civa_jax.fmri.results.summary import Solution, component_records, fit_record
+from civa_jax.fmri.results.tables import write_table
 from civa_jax.fmri.spaces.images import Images
 from civa_jax.fmri.spaces.volume import Volume
 from civa_jax.notes import Notes, Stopwatch
@@ -129,7 +139,7 @@ def report_study(
         loaded = load_study(path)
         settings = loaded.analysis_record.settings.changed(options, path / GROUPS)
         summary = _report(loaded, settings, folder.staging(path), progress)
-        folder.commit(path, STUDY, summary, keep=fit_paths(loaded.ids))
+        folder.commit(path, STUDY, summary, keep=fit_paths(loaded.ids, summary["format_version"]))
         return load_study(path)
 
 
@@ -159,7 +169,14 @@ def _fit(
             plan = dataclasses.replace(plan, n_components=size)
             plan.check_voxels(space.size)
         reduced = ReducedScans(reader, plan.n_components, store)
-        explained = [share for _, share in reduced.reduce_all(len(references), progress)]
+        checks, explained = Checks(reduced, references, store), []
+        for index, share in reduced.reduce_all(len(references), progress):
+            explained.append(share)
+            with timed("evidence"):
+                checks.see(index)
+    with timed("evidence"):
+        table, evidence = checks.conclude(labels.names, notes)
+        write_table(stage / EVIDENCE, table)
     with notes.capturing():
         warn_of_few_voxels(reduced, space.neighbours(), settings.shrinkage)
     with timed("moments"):
@@ -183,14 +200,16 @@ def _fit(
 
         names = [component.name for component in component_records(labels, plan.n_components)]
         write_networks(stage, plan.scans, networks_of, names, space, progress)
+        write_guide(stage, guide, space)
         np.save(stage / DEMIXING, best.demixing)
     warn_of_poor_matches(similarities, [scan.id for scan in plan.scans], labels.names, notes)
     return fit_record(
         plan,
-        Solution.of(settings.term(), solved),
+        Solution.of(settings, solved),
         n_voxels=space.size,
         n_dropped=n_dropped,
         explained=explained,
         similarities=similarities,
+        evidence=evidence,
         notes=notes,
     )

@@ -65,6 +65,7 @@ def plot_maps(
     threshold: float = 1.0,
     limit: float | None = None,
     label: str = "z",
+    marks: Sequence[str] | None = None,
 ) -> Figure:
     """Cut each map at its peak, over the MNI152 anatomy, with left on the left.
 
@@ -76,10 +77,14 @@ def plot_maps(
         threshold: Smaller absolute values are hidden.
         limit: The end of the colour scale that all maps share; their largest value by default.
         label: Of the colour bar.
+        marks: A short caution to print on each map, or "" for none.
     """
     loaded = image.load_img(maps)
     volumes = np.nan_to_num(image.get_data(loaded)).reshape(*loaded.shape[:3], -1)
     titles = style.labels_for(names, volumes.shape[3])
+    cautions = style.labels_for(
+        [""] * len(titles) if marks is None else marks, len(titles), "marks"
+    )
     inside = volumes.any(axis=3) if mask is None else image.get_data(image.load_img(mask)) > 0
     points = apply_affine(loaded.affine, np.argwhere(inside if inside.any() else ~inside))
     background = _anatomy()
@@ -94,19 +99,24 @@ def plot_maps(
     grid = figure.subplots(n_rows, n_columns, squeeze=False)
     for axes in grid.flat:
         axes.set_axis_off()
-    for axes, title, volume in zip(grid.flat, titles, np.moveaxis(volumes, 3, 0), strict=False):
+    panels = zip(grid.flat, titles, cautions, np.moveaxis(volumes, 3, 0), strict=False)
+    for axes, title, caution, volume in panels:
         # The peak is the positive one, unless the negative side is clearly stronger.
         strongest = volume.argmax() if 1.5 * volume.max() >= -volume.min() else volume.argmin()
         peak = apply_affine(loaded.affine, np.unravel_index(strongest, volume.shape))
-        cuts, marks = _cuts(peak, points.min(axis=0) - margin, points.max(axis=0) + margin)
+        cuts, peaks = _cuts(peak, points.min(axis=0) - margin, points.max(axis=0) + margin)
         axes.imshow(_sample(*background, cuts, 1), "gray", vmin=0, vmax=1.2, origin="lower")
         # A map that is thresholded already keeps its voxels' edges; blending would invent values.
         values = _sample(volume, loaded.affine, cuts, order=int(threshold > 0))
         overlay = np.ma.masked_equal(values, 0)
         drawn = axes.imshow(overlay, colours, vmin=-limit, vmax=limit, origin="lower")
-        axes.plot(*np.transpose(marks), "o", mfc="none", color="white", ms=11, mew=0.6)
+        axes.plot(*np.transpose(peaks), "o", mfc="none", color="white", ms=11, mew=0.6)
         where = ", ".join(str(round(coordinate)) for coordinate in peak)
         axes.set_title(f"{style.literal(title)}  ({where})", fontsize=9)
+        if caution:
+            box = {"facecolor": "white", "edgecolor": style.ORANGE, "pad": 1.5}
+            place = {"transform": axes.transAxes, "va": "bottom", "in_layout": False}
+            axes.text(0.01, 0.03, style.literal(caution), fontsize=8, bbox=box, **place)
     figure.colorbar(
         drawn, ax=grid, label=label, shrink=min(1, 2.5 / n_rows), aspect=12 * min(n_rows, 2)
     )

@@ -91,15 +91,22 @@ def test_time_course_confounds_are_regressed_out(clean, cohort, tmp_path, no_fig
     np.testing.assert_allclose(study.fnc("sub-02"), np.corrcoef(residuals.T), atol=1e-5)
 
 
-def test_a_folder_of_format_version_1_opens_whole(tmp_path, no_figures):
-    study = fmri.load_study(shutil.copytree(ROOT / "tests/data/study-v1", tmp_path / "v1"))
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_folder_of_each_format_version_opens_whole(tmp_path, version):
+    study = fmri.load_study(shutil.copytree(ROOT / f"tests/data/study-v{version}", tmp_path / "v"))
     assert (study.ids, study.domains) == (IDS[:4], ["Front", "Front", "Back"])
     assert study.demixing.shape == (4, 5, 5)
     np.testing.assert_allclose(study.maps("sub-02").get_fdata()[INSIDE].std(axis=0), 1, atol=1e-5)
     assert np.corrcoef(study.timecourses("sub-02")["Back_02"], simulate(1)[1][:, 1])[0, 1] > 0.9
     assert study.power_ratio.shape == (4, 3)
     stored = study.fnc_difference
-    pd.testing.assert_frame_equal(fmri.report_study(study).fnc_difference, stored)
+    again = fmri.report_study(study)
+    pd.testing.assert_frame_equal(again.fnc_difference, stored)
+    assert again.summary["format_version"] == version
+    assert set(again.summary["files"]) == {*study.summary["files"], "report.html"}
+    page = (again.folder / "report.html").read_text(encoding="utf-8")
+    assert "The plateau" in page
+    assert (again.evidence is None) == ("did not check its networks" in page) == (version == 1)
 
 
 def test_a_damaged_or_newer_folder_is_named(clean, tmp_path):
@@ -111,7 +118,7 @@ def test_a_damaged_or_newer_folder_is_named(clean, tmp_path):
     series.unlink()
     with pytest.raises(InputError, match="lacks subjects/sub-01"):
         fmri.load_study(folder)
-    (folder / "summary.json").write_text(json.dumps(clean.summary | {"format_version": 2}))
+    (folder / "summary.json").write_text(json.dumps(clean.summary | {"format_version": 3}))
     with pytest.raises(InputError, match="Upgrade"):
         fmri.load_study(folder)
 

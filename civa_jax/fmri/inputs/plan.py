@@ -20,6 +20,7 @@ from civa_jax.fmri.spaces.grid import Grid, common_grid
 from civa_jax.fmri.spaces.images import ImageLike, Images, open_image
 from civa_jax.fmri.spaces.masking import read_mask
 from civa_jax.notes import Notes
+from civa_jax.series.evidence import BLOCK_BYTES
 from civa_jax.series.reduction import choose_components
 from civa_jax.shell import memory
 from civa_jax.shell.arguments import PathLike
@@ -65,8 +66,11 @@ class Plan:
         if self.settings.refine:
             writing += 8 * n_voxels * (2 * longest + 6 * self.n_components)
         maps = 4 * self.n_components * n_voxels
-        peak = _PROGRAM_BYTES + max(reducing, moments + solving, writing)
-        return peak, len(self.scans) * maps + moments * 6 // 10, (len(self.scans) + 4) * maps
+        checking = (
+            min(2 * len(self.scans) * maps, BLOCK_BYTES + 2 * maps) + 8 * maps + 500 * n_voxels
+        )
+        peak = _PROGRAM_BYTES + max(reducing, checking, moments + solving, writing)
+        return peak, len(self.scans) * maps + moments * 6 // 10, (len(self.scans) + 6) * maps
 
     def check_voxels(self, n_voxels: int) -> None:
         """Refuse a final mask too small for the components, or too large for the machine."""

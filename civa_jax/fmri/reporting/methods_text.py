@@ -11,6 +11,12 @@ _METHODS = {
     "tf-civa": "threshold-free constrained IVA (tf-cIVA)",
 }
 _SYMBOLS = {"lam": "λ", "rho": "ρ", "gamma": "γ", "mu_max": "μ_max"}
+_REFINEMENT = (
+    "The referenced components were refined in each whole scan, by a step that is civa-jax's own "
+    "and not part of the method of Vu et al. (2024): maps are two successive ridge projections "
+    "of a guide made of the fit's mean maps and the references, and time courses are a 2:1 mean "
+    "of spatial regressions on the references and on the subject's thresholded maps."
+)
 CITATIONS = (
     "Vu T, Laport F, Yang H, Calhoun VD, Adalı T (2024). Constrained independent vector analysis "
     "with reference for multi-subject fMRI analysis. IEEE Transactions on Biomedical "
@@ -55,6 +61,19 @@ def _filter_step(study: Study, kind: str, edge: float | None) -> tuple[bool, str
     return any(applied), f"{kind} filtered at {edge:g} Hz (5th-order zero-phase Butterworth{part})"
 
 
+def _checks(study: Study) -> list[str]:
+    """Describe those checks of the evidence that gave a figure."""
+    if (table := study.evidence) is None:
+        return []
+    sentences = {
+        "p": "Each reference's fit to the principal components was ranked among copies of it "
+        "displaced by 20 to 30 mm.",
+        "reliability": "Split-half reliability is the correlation, between the halves of a scan, "
+        "of a person's departure from the mean projection of each reference.",
+    }
+    return [text for column, text in sentences.items() if table[column].notna().any()]
+
+
 def methods_paragraph(study: Study, has_spectra: bool) -> str:
     """Describe the analysis for a paper's methods section."""
     fit, sizes = study.record.settings, study.record.sizes
@@ -80,6 +99,8 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
     )
     sentences = [
         f"Each of {sizes.n_subjects} scans from {len(study.people)} people was {preparing}.",
+        study.record.order_estimated
+        and "That number was estimated from the eigenvalues, with at least one for each reference.",
         fit.join_runs and "A person's runs were joined in time before the reduction.",
         f"The scans were decomposed jointly with {sizes.n_references} reference maps by "
         f"{method_in_words(study)} (Vu et al., 2024), using civa-jax "
@@ -87,6 +108,8 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
         f"seed {fit.seed}; {fit.dtype}).",
         fit.shrinkage and f"Cross-subject moments were shrunk by {fit.shrinkage:g}.",
         fit.runs > 1 and f"Of {fit.runs} runs, that with the lowest cross-joint-ISI was kept.",
+        fit.refine and _REFINEMENT,
+        *_checks(study),
         cleaning and f"Time courses were {cleaning}.",
         has_spectra
         and "Spectra are multitaper estimates (time-bandwidth 3, 5 tapers), taken before any "

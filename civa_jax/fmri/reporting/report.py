@@ -10,6 +10,7 @@ from nilearn.image import index_img
 from civa_jax import plots
 from civa_jax.fmri.analysis.stage import Analysis
 from civa_jax.fmri.reporting import methods_text
+from civa_jax.fmri.reporting.evidence import evidence_in_brief, evidence_section, marks_of
 from civa_jax.fmri.reporting.page import Picture, Section, picture, write_page
 from civa_jax.fmri.results.study import Study
 from civa_jax.notes import listed
@@ -36,7 +37,8 @@ def _facts(study: Study) -> dict[str, str]:
         "Components": f"{sizes.n_components}, keeping {kept:.0%} of the variance",
         "Template": f"{sizes.n_references} maps of {template}; mean similarity "
         f"{study.similarities.mean():.2f}",
-        "Method": methods_text.method_in_words(study),
+        "Evidence": evidence_in_brief(study.evidence),
+        "Method": methods_text.method_in_words(study) + "; then refined" * record.settings.refine,
         "Runs": f"{convergence.n_converged} of {len(convergence.runs)} converged; the one kept "
         f"took {convergence.n_iter} iterations, to gradient norm {convergence.gradient_norm:.2g}",
         "Fitted": f"{record.created} with civa-jax {record.versions['civa-jax']}",
@@ -49,7 +51,7 @@ def _map_pictures(
     """Draw the named components on one colour scale, a screenful at a time."""
     volumes = [study.names.index(name) for name in names]
     limit = float(np.abs(np.asanyarray(maps.dataobj)[..., volumes]).max(initial=0))
-    pictures = []
+    marks, pictures = marks_of(study.evidence), []
     for first in range(0, len(names), _MAPS_A_PICTURE):
         part = slice(first, first + _MAPS_A_PICTURE)
         figure = plots.plot_maps(
@@ -59,6 +61,7 @@ def _map_pictures(
             threshold=threshold,
             limit=limit,
             label=label,
+            marks=[marks.get(name, "") for name in names[part]],
         )
         pictures.append(picture(figure, f"{label} of {listed(names[part], 3)}", "jpeg"))
     return pictures
@@ -162,8 +165,7 @@ def _runs(study: Study) -> Section:
             f"Run {convergence.best_run} (counting from 0) is the most consistent and is the "
             "one shown. Stability is a component's correlation with its match in the other runs."
         )
-    settings, n_free = study.record.settings, len(study.names) - len(study.networks)
-    if (settings.solver, settings.init) == ("quasi-newton", "references") and n_free > 1:
+    if convergence.eased:
         text += " The plateau before the drop is a smoother problem that the solver does first."
     return Section("Convergence and consistency", text, pictures)
 
@@ -173,6 +175,7 @@ def write_study_report(study: Study, analysis: Analysis, path: Path) -> None:
     figure = plots.plot_fnc(analysis.fnc, study.networks, study.domains)
     paragraph = methods_text.methods_paragraph(study, analysis.spectra is not None)
     sections = [
+        evidence_section(study),
         *_networks(study),
         Section(
             "Connectivity",

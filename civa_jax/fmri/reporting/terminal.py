@@ -1,5 +1,6 @@
 """A result in a few lines, for the terminal."""
 
+from civa_jax.fmri.reporting.evidence import evidence_in_brief
 from civa_jax.fmri.results.layout import REPORT
 from civa_jax.fmri.results.study import Study
 
@@ -11,11 +12,14 @@ def describe_study(study: Study) -> str:
     outcome = "converged" if convergence.converged else "did NOT converge"
     lines = [
         f"{record.method.name}: {sizes.n_subjects} scans, {sizes.n_components} "
-        f"components ({sizes.n_references} with references), {sizes.n_voxels:,} voxels",
+        f"components ({sizes.n_references} with references), {sizes.n_voxels:,} voxels"
+        + ", refined"
+        * record.settings.refine,
         f"The fit {outcome} in {convergence.n_iter} iterations (gradient norm "
         f"{convergence.gradient_norm:.2g})"
         + (f", best of {n} runs" if (n := len(convergence.runs)) > 1 else ""),
         f"Mean similarity to the template: {study.similarities.mean():.2f}",
+        f"Evidence: {evidence_in_brief(study.evidence)}",
     ]
     if (test := analysis.group_test) is not None:
         first, second = (f"{g} ({n})" for g, n in zip(test.contrast, test.sizes, strict=True))

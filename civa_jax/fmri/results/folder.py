@@ -17,10 +17,10 @@ from filelock import FileLock, Timeout
 
 from civa_jax.errors import InputError
 from civa_jax.fmri.inputs.caching import can_write_in
+from civa_jax.fmri.results.layout import FORMAT_VERSIONS
 from civa_jax.notes import listed
 
 SUMMARY = "summary.json"
-FORMAT_VERSION = 1
 _LOCK, _STAGING, _READY = ".civa-lock", ".civa-staging", ".civa-ready"
 # Hidden and differently named, so that a staged result never looks like a finished one.
 _JOURNAL = ".journal"
@@ -33,10 +33,10 @@ def _parse_summary(path: Path, kind: str) -> dict[str, Any]:
         raise InputError(f"{path} cannot be read ({error}). Restore it, or fit again.") from error
     if not isinstance(summary, dict) or summary.get("format") != kind:
         raise InputError(f"{path} does not belong to a {kind} folder. Choose another folder.")
-    if summary.get("format_version") != FORMAT_VERSION:
+    if summary.get("format_version") not in range(1, FORMAT_VERSIONS[kind] + 1):
         raise InputError(
             f"{path} has format version {summary.get('format_version')}, and this release reads "
-            f"version {FORMAT_VERSION}. Upgrade civa-jax."
+            f"up to version {FORMAT_VERSIONS[kind]}. Upgrade civa-jax."
         )
     files = summary.get("files")
     if not isinstance(files, list) or not all(map(_stays_inside, files)):
@@ -117,12 +117,15 @@ def staging(folder: Path) -> Path:
 
 
 def commit(folder: Path, kind: str, summary: dict[str, Any], keep: Iterable[str] = ()) -> None:
-    """Replace the earlier result, except for the files in ``keep``, by what was staged."""
+    """Replace the earlier result, except for the files in ``keep``, by what was staged.
+
+    A summary that was loaded keeps its own format version.
+    """
     stage, owned = folder / _STAGING, _owned(folder, kind)
     new = sorted(path.relative_to(stage).as_posix() for path in stage.rglob("*") if path.is_file())
     _refuse_foreign(folder, new, owned)
     files = sorted({*new, *keep})
-    header = {"format": kind, "format_version": FORMAT_VERSION}
+    header = {"format": kind, "format_version": FORMAT_VERSIONS[kind]}
     text = json.dumps(header | summary | {"files": files}, indent=1, allow_nan=False)
     (stage / f".{SUMMARY}.new").write_text(text + "\n", encoding="utf-8")
     (stage / _JOURNAL).write_text(json.dumps({"new": new, "stale": sorted(owned - set(files))}))

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 
 STUDY, COMPARISON = "civa-jax study", "civa-jax comparison"
+FORMAT_VERSIONS = {STUDY: 2, COMPARISON: 1}
 MASK, DEMIXING = "group/mask.nii.gz", "group/demixing.npy"
 MEAN_MAPS, T_MAPS = "group/mean_maps.nii.gz", "group/t_maps.nii.gz"
 FNC, FNC_DIFFERENCE = "group/fnc.tsv", "group/fnc_difference.tsv"
 SPECTRA, POWER_RATIO = "group/spectra.tsv", "group/power_ratio.tsv"
 DIFFERENCE_T, DIFFERENCE_Q = "group/difference_t_maps.nii.gz", "group/difference_q_maps.nii.gz"
+GUIDE, REFERENCES, EVIDENCE = "group/guide.nii.gz", "group/references.nii.gz", "group/evidence.tsv"
 GROUPS, REPORT = "group/groups.tsv", "report.html"
 
 
@@ -16,10 +18,11 @@ def subject_file(subject: str, ending: str) -> str:
     return f"subjects/{subject}/{subject}_{ending}"
 
 
-def fit_paths(ids: Sequence[str]) -> list[str]:
+def fit_paths(ids: Sequence[str], version: int = FORMAT_VERSIONS[STUDY]) -> list[str]:
     """List the files that only a fit writes."""
     own = [subject_file(each, end) for each in ids for end in ("maps.nii.gz", "timecourses.tsv")]
-    return [MASK, DEMIXING, MEAN_MAPS, T_MAPS, *own]
+    later = [GUIDE, REFERENCES, EVIDENCE] if version > 1 else []
+    return [MASK, DEMIXING, MEAN_MAPS, T_MAPS, *later, *own]
 
 
 def study_paths(ids: Sequence[str]) -> list[str]:

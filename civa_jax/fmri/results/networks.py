@@ -13,6 +13,7 @@ from civa_jax.fmri.results.tables import write_table
 from civa_jax.fmri.spaces.volume import Volume
 from civa_jax.series.backreconstruction import ScanNetworks
 from civa_jax.series.cohort import RunningMoments, t_ratio
+from civa_jax.series.refinement import Guide
 
 
 def write_maps(path: Path, maps: np.ndarray, space: Volume, outside: float = 0) -> None:
@@ -45,3 +46,9 @@ def write_networks(
     write_maps(folder / layout.MEAN_MAPS, group.mean, space)
     write_maps(folder / layout.T_MAPS, t_ratio(group.mean, group.variance_of_mean), space)
     space.to_image(np.ones(space.size, np.uint8)).to_filename(folder / layout.MASK)
+
+
+def write_guide(folder: Path, guide: Guide, space: Volume) -> None:
+    """Write all that is needed to give other people these networks."""
+    write_maps(folder / layout.GUIDE, guide.maps, space)
+    write_maps(folder / layout.REFERENCES, guide.references, space)

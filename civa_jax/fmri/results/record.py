@@ -64,7 +64,7 @@ class SeedOutcome:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Convergence:
-    """How the kept run ended, and all runs."""
+    """How the kept run ended, and all runs; ``eased`` ones began on a smoother problem."""
 
     converged: bool
     n_iter: int
@@ -72,6 +72,7 @@ class Convergence:
     gradient_norm: float
     best_run: int
     runs: list[SeedOutcome]
+    eased: bool
 
     @property
     def n_converged(self) -> int:
@@ -89,6 +90,24 @@ class Consistency:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class EvidenceRecord:
+    """How many people each check rests on, and each reference's number of displaced copies."""
+
+    n_people: int
+    n_halved: int
+    n_copies: list[int]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Origin:
+    """The fit whose networks were applied."""
+
+    folder: str
+    created: str
+    n_subjects: int
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class FitRecord:
     """All that `report_study` leaves as it is. Once stored, a setting's object is its name."""
 
@@ -103,6 +122,9 @@ class FitRecord:
     convergence: Convergence
     consistency: Consistency
     similarities: list[list[float]]
+    order_estimated: bool
+    evidence: EvidenceRecord | None
+    applied_from: Origin | None
     warnings: list[str]
     remarks: list[str]
 

@@ -14,6 +14,7 @@ from civa_jax.fmri.inputs.scans import ScanRecord, scans_by_person
 from civa_jax.fmri.results.folder import read_summary
 from civa_jax.fmri.results.layout import (
     DEMIXING,
+    EVIDENCE,
     FNC,
     FNC_DIFFERENCE,
     MASK,
@@ -24,6 +25,7 @@ from civa_jax.fmri.results.layout import (
     fit_paths,
     subject_file,
 )
+from civa_jax.fmri.results.migration import upgraded
 from civa_jax.fmri.results.record import AnalysisRecord, FitRecord, from_json
 from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.images import open_image
@@ -47,7 +49,7 @@ class Study:
     @functools.cached_property
     def record(self) -> FitRecord:
         """Internal: the summary of the fit, typed."""
-        return from_json(FitRecord, self.summary)
+        return from_json(FitRecord, upgraded(self.summary))
 
     @functools.cached_property
     def analysis_record(self) -> AnalysisRecord:
@@ -133,7 +135,7 @@ class Study:
         return self._image(subject_file(self._scan(subject).id, "maps.nii.gz"))
 
     def timecourses(self, subject: str) -> pd.DataFrame:
-        """Return a subject's time courses as fitted, before cleaning."""
+        """Return a subject's time courses as estimated, before cleaning."""
         n_volumes = sum(run.n_volumes for run in self._scan(subject).runs)
         name = subject_file(subject, "timecourses.tsv")
         return pd.DataFrame(self._numbers(name, (n_volumes, len(self.names))), columns=self.names)
@@ -153,6 +155,18 @@ class Study:
         shape = len(self.ids), len(self.networks)
         values = self._numbers(POWER_RATIO, shape, labelled=True, gaps=True)
         return pd.DataFrame(values, index=self.ids, columns=self.networks)
+
+    @property
+    def evidence(self) -> pd.DataFrame | None:
+        """A row a referenced network, NaN where a check was not possible; None in format 1."""
+        if self.record.evidence is None:
+            return None
+        names, columns = (
+            self.names[: len(self.networks)],
+            ["similarity", "displaced", "p", "reliability"],
+        )
+        values = self._numbers(EVIDENCE, (len(names), len(columns)), labelled=True, gaps=True)
+        return pd.DataFrame({"network": names} | dict(zip(columns, values.T, strict=True)))
 
     @property
     def fnc_difference(self) -> pd.DataFrame | None:
@@ -201,7 +215,7 @@ def load_study(folder: PathLike) -> Study:
     path = Path(folder).expanduser()
     study = Study(path, read_summary(path, STUDY))
     try:
-        expected = fit_paths(study.ids)
+        expected = fit_paths(study.ids, study.summary["format_version"])
         # Reading these now shows a damaged summary here, and not at some later use.
         repr((study, study.networks, study.warnings, study.similarities))
     except (KeyError, TypeError, ValueError) as error:

@@ -15,8 +15,8 @@ from civa_jax.fmri.inputs.plan import Plan
 from civa_jax.fmri.results import record as records
 from civa_jax.fmri.results.record import FitRecord, as_json
 from civa_jax.notes import Notes
+from civa_jax.series.settings import SolveSettings
 from civa_jax.series.solving import Solved
-from civa_jax.terms.base import Term
 
 _LIBRARIES = ("jax", "jaxlib", "optax", "numpy", "scipy", "nibabel", "nilearn", "pandas")
 
@@ -27,11 +27,13 @@ class Solution(NamedTuple):
     method: records.Method
     convergence: records.Convergence
     consistency: records.Consistency
+    order_estimated: bool
+    applied_from: records.Origin | None = None
 
     @classmethod
-    def of(cls, term: Term, solved: Solved) -> "Solution":
-        """Describe the runs of a term."""
-        runs, best = solved.runs, solved.runs.best
+    def of(cls, settings: SolveSettings, solved: Solved) -> "Solution":
+        """Describe the runs of a fit."""
+        term, runs, best = settings.term(), solved.runs, solved.runs.best
         numbers = {
             name: value
             for name, value in term.params.items()
@@ -56,12 +58,14 @@ class Solution(NamedTuple):
                 gradient_norm=best.gradient_norm,
                 best_run=runs.best_index,
                 runs=outcomes,
+                eased=solved.eased,
             ),
             records.Consistency(
                 cross_joint_isi=runs.cross_joint_isi.tolist(),
                 pairwise_cross_joint_isi=runs.pairwise_cross_joint_isi.tolist(),
                 stability=runs.stability.tolist(),
             ),
+            settings.components == "auto",
         )
 
 
@@ -91,6 +95,7 @@ def fit_record(
     n_dropped: int,
     explained: Sequence[float],
     similarities: np.ndarray,
+    evidence: records.EvidenceRecord,
     notes: Notes,
 ) -> FitRecord:
     """Return the record of a job, given what its stages found."""
@@ -111,6 +116,7 @@ def fit_record(
         components=component_records(labels, plan.n_components),
         domains=labels.domain_order,
         similarities=similarities.tolist(),
+        evidence=evidence,
         warnings=notes.warnings,
         remarks=notes.remarks,
     )

@@ -8,9 +8,14 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from nilearn.image import smooth_img
+from scipy import ndimage
 
 from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.images import Image
+from civa_jax.series.cohort import evenly
+from civa_jax.series.evidence import Displacement
+
+_SHORTEST_MM, _LONGEST_MM, _MOST_SHIFTS = 20, 30, 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,3 +67,31 @@ class Volume:
             both = (along[1:] >= 0) & (along[:-1] >= 0)
             pairs.append((along[1:][both], along[:-1][both]))
         return pairs
+
+    def displacements(self) -> list[Displacement]:
+        """Return shifts by whole voxels, of 20 to 30 mm, spread over all directions.
+
+        Where a shift brings in voxels from outside the mask, they take the nearest value inside.
+        A map that was cut off there would be rougher, and lose to the original even in noise.
+        """
+        sizes, shape = self.grid.voxel_sizes, np.array(self.grid.shape)
+        reach = np.minimum(np.ceil(_LONGEST_MM / sizes), shape - 1).astype(int)
+        axes = [np.arange(-most, most + 1, 1 + most // 30) for most in reach]
+        shifts = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+        lengths = np.linalg.norm(shifts @ self.grid.affine[:3, :3].T, axis=1).round(2)
+        shifts = shifts[(lengths >= _SHORTEST_MM) & (lengths <= _LONGEST_MM)]
+        inside = np.pad(self.inside, reach[:, None])
+        number = np.zeros(inside.shape, np.int32)
+        number[inside] = np.arange(self.size)
+        nearest = ndimage.distance_transform_edt(
+            ~inside, sizes, return_distances=False, return_indices=True
+        )
+        number, voxels = number[tuple(nearest)].ravel(), np.flatnonzero(inside)
+        steps = shifts[evenly(len(shifts), _MOST_SHIFTS)] @ [
+            np.prod(inside.shape[1:]),
+            inside.shape[2],
+            1,
+        ]
+        return [
+            Displacement(number[voxels - step], inside.ravel()[voxels + step]) for step in steps
+        ]

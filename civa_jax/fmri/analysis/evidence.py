@@ -1,0 +1,93 @@
+"""Running the two checks of `civa_jax.series.evidence` on a study's scans."""
+
+import numpy as np
+import pandas as pd
+
+from civa_jax.fmri.inputs.reduction import ReducedScans
+from civa_jax.fmri.inputs.scans import scans_by_person
+from civa_jax.fmri.results.record import EvidenceRecord
+from civa_jax.notes import Notes, listed
+from civa_jax.series import evidence
+from civa_jax.series.cohort import evenly
+from civa_jax.shell.storage import ArrayCache, digest
+from civa_jax.validation import standardised
+
+# More people would take longer and change little: the copies' spread is between places.
+MOST_PEOPLE = 24
+
+
+class Checks:
+    """Gathers the evidence from the first scan of each of some people."""
+
+    def __init__(self, reduced: ReducedScans, references: np.ndarray, cache: ArrayCache) -> None:
+        self._reduced, self._references, self._cache = reduced, standardised(references), cache
+        self._key = digest(references)
+        scans = reduced.reader.scans
+        index_of = {scan.id: index for index, scan in enumerate(scans)}
+        firsts = [index_of[ids[0]] for ids in scans_by_person(scans).values()]
+        self._chosen = [firsts[person] for person in evenly(len(firsts), MOST_PEOPLE)]
+        self._halves: list[np.ndarray] = []
+
+    def see(self, index: int) -> None:
+        """Take what is needed of a scan, while the reader still holds it."""
+        reader = self._reduced.reader
+
+        def halves() -> list[np.ndarray]:
+            maps = evidence.half_maps(reader[index], self._references)
+            return [] if maps is None else [maps]
+
+        if index in self._chosen:
+            self._reduced.reduction(index)
+            self._halves += self._cache.remember(f"halves-{reader.key(index, self._key)}", halves)
+
+    def conclude(self, names: list[str], notes: Notes) -> tuple[pd.DataFrame, EvidenceRecord]:
+        """Return a row a network, and note what failed and what could not be checked."""
+        scans = (self._reduced[index] for index in self._chosen)
+        moves = self._reduced.reader.space.displacements()
+        contest = evidence.against_displaced(self._references, scans, moves)
+        reliability = np.full(len(names), np.nan)
+        if len(self._halves) > 1:
+            for index in range(len(names)):
+                halves = np.stack([own[:, index] for own in self._halves], axis=1)
+                reliability[index] = evidence.agreement_of_departures(*halves)
+        elif len(self._chosen) < 2:
+            notes.remark("There is no split-half reliability: it needs at least two people.")
+        else:
+            notes.remark(
+                "There is no split-half reliability: the scans have too few volumes. Each half "
+                f"needs {evidence.FEWEST_IN_HALF} independent ones after denoising."
+            )
+        _note_contest(contest.p, names, notes)
+        table = pd.DataFrame(
+            {
+                "network": names,
+                "similarity": contest.similarity,
+                "displaced": contest.displaced,
+                "p": contest.p,
+                "reliability": reliability,
+            }
+        )
+        record = EvidenceRecord(
+            n_people=len(self._chosen),
+            n_halved=len(self._halves),
+            n_copies=contest.n_copies.tolist(),
+        )
+        return table, record
+
+
+def _note_contest(p: np.ndarray, names: list[str], notes: Notes) -> None:
+    untested = [name for name, value in zip(names, p, strict=True) if np.isnan(value)]
+    if untested:
+        notes.remark(
+            f"There are too few displaced copies to test {listed(untested, 6)}: fewer than "
+            f"{evidence.FEWEST_COPIES} keep {evidence.LEAST_ENERGY:.0%} of their energy in the "
+            "mask."
+        )
+    n_tested, n_lacking = len(names) - len(untested), int((p > evidence.ALPHA).sum())
+    if 2 * n_lacking > n_tested:
+        notes.warn(
+            f"{n_lacking} of the {n_tested} tested references fit no better than displaced copies "
+            "of them, so the maps may only echo the template: smooth noise gives such maps too. "
+            "Check that the scans and the template are in the same space and orientation, that "
+            "registration worked, and that denoising has left the BOLD signal in."
+        )

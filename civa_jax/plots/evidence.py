@@ -1,0 +1,41 @@
+"""The report's figure of the two checks."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from civa_jax.plots import style
+
+
+def plot_evidence(table: pd.DataFrame, alpha: float) -> Figure:
+    """Draw each row of ``evidence.tsv``; a check that no network has gets no marks."""
+    places, halved = np.arange(len(table)), table["reliability"].notna().any()
+    width = float(np.clip(0.35 * len(table), 4.5, 10))
+    figure = style.new_figure(width + 1, 3.6 + 1.7 * halved)
+    panels = figure.subplots(
+        1 + halved, squeeze=False, sharex=True, height_ratios=[3, 2][: 1 + halved]
+    )[:, 0]
+    axes, p = panels[0], table["p"].to_numpy()
+    axes.vlines(places, table["displaced"], table["similarity"], color=style.GREY, linewidth=1)
+    for shown, column, look, label in (
+        (p <= alpha, "similarity", {"marker": "o", "color": style.BLUE}, f"p ≤ {alpha:g}"),
+        (p > alpha, "similarity", {"marker": "X", "color": style.ORANGE}, "no evidence"),
+        (np.isnan(p), "similarity", {"marker": "o", "color": "black", "mfc": "none"}, "not tested"),
+        (~np.isnan(p), "displaced", {"marker": "_", "color": "black"}, "displaced copies"),
+    ):
+        if shown.any():
+            axes.plot(places[shown], table[column][shown], linestyle="none", label=label, **look)
+    axes.set(ylabel="Best similarity", ylim=(0, 1.03), xlim=(-0.7, len(table) - 0.3))
+    figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=9)
+    if halved:
+        values = table["reliability"]
+        panels[1].bar(places, values, color=style.BLUE)
+        panels[1].axhline(0, color="black", linewidth=0.6)
+        # A fixed least height keeps the bars of noise from filling the panel.
+        limits = min(values.min(), 0) - 0.02, max(values.max(), 0.3) + 0.02
+        panels[1].set(ylabel="Reliability", ylim=limits)
+    for axes in panels:
+        axes.grid(axis="y", alpha=0.25)
+        axes.set_axisbelow(True)
+    style.name_ticks(panels[-1].xaxis, table["network"].tolist(), width)
+    return figure
