@@ -35,14 +35,40 @@ def _add_output(parser: argparse.ArgumentParser, default: str | None) -> None:
     add("--overwrite", action="store_true", default=False, help="replace an earlier result there")
 
 
-def _add_inputs(parser: argparse.ArgumentParser) -> None:
-    add = _group(parser, "input")
-    add(
+def _add_scans(parser: argparse.ArgumentParser) -> Any:
+    """Add the flags that find scans, and return a way to add more to the group "input"."""
+    add_input = _group(parser, "input")
+    add_input(
         "scans",
         nargs="+",
         metavar="BOLD",
         help="4D scans, patterns, folders of 3D volumes, a list of these, or an fMRIPrep folder",
     )
+    add = _group(parser, "fMRIPrep folders")
+    add("--task", help="needed if there are several")
+    add(
+        "--space", help="needed if there are several; MNI152NLin6Asym:res-2 also picks a resolution"
+    )
+    add("--participant-label", nargs="+", metavar="LABEL", help="use only these people")
+    add("--session", nargs="+", metavar="LABEL", help="use only these sessions")
+    return add_input
+
+
+def _add_preparation(parser: argparse.ArgumentParser, title: str) -> Any:
+    add = _group(parser, title)
+    add("--join-runs", action=argparse.BooleanOptionalAction, help="join a person's runs in time")
+    add("--drop-volumes", type=int, metavar="COUNT", help="drop each run's first volumes")
+    add("--smoothing", type=float, metavar="FWHM", help="smooth by this many mm")
+    add(
+        "--confounds",
+        metavar="STRATEGY",
+        help="regress out fMRIPrep's: motion, simple, simple-gsr, scrubbing, compcor or none",
+    )
+    return add
+
+
+def _add_inputs(parser: argparse.ArgumentParser) -> None:
+    add = _add_scans(parser)
     add(
         "--references",
         nargs="+",
@@ -52,26 +78,8 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     )
     add("--mask", help="the voxels to use (default: fMRIPrep's masks, else automatic)")
     add("--labels", metavar="FILE", help="the maps' domains or names, or numbers that select some")
-    add(
-        "--join-runs",
-        action="store_true",
-        help="join a person's runs in time (default: keep apart)",
-    )
-    add = _group(parser, "fMRIPrep folders")
-    add("--task", help="needed if there are several")
-    add(
-        "--space", help="needed if there are several; MNI152NLin6Asym:res-2 also picks a resolution"
-    )
-    add("--participant-label", nargs="+", metavar="LABEL", help="use only these people")
-    add("--session", nargs="+", metavar="LABEL", help="use only these sessions")
-    add(
-        "--confounds",
-        metavar="STRATEGY",
-        help="regress out motion, simple, simple-gsr, scrubbing, compcor or none (default)",
-    )
+    _add_preparation(parser, "preparation (default: none of these)")
     add = _group(parser, "reduction")
-    add("--drop-volumes", type=int, metavar="COUNT", help="drop each run's first volumes")
-    add("--smoothing", type=float, metavar="FWHM", help="smooth by this many mm")
     add(
         "--no-scale-voxels",
         dest="scale_voxels",
@@ -144,6 +152,18 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
     add("--alpha", type=float, help="the false discovery rate (default: 0.05)")
 
 
+def _add_running(parser: argparse.ArgumentParser) -> None:
+    add = _group(parser, "running")
+    add("--dry-run", action="store_true", default=False, help="check and describe the job only")
+    add(
+        "--cache",
+        metavar="DIR",
+        default=True,
+        help="for resuming (default: the user's cache folder)",
+    )
+    add("--no-cache", dest="cache", action="store_false", help="keep nothing for later runs")
+
+
 def make_parser() -> argparse.ArgumentParser:
     """Return the parser. A flag that is not given is absent, so the library's default holds."""
     parser = argparse.ArgumentParser(
@@ -174,15 +194,27 @@ def make_parser() -> argparse.ArgumentParser:
     _add_output(fit, None)
     _add_method(fit)
     _add_analysis(fit)
-    add = _group(fit, "running")
-    add("--dry-run", action="store_true", default=False, help="check and describe the job only")
-    add(
-        "--cache",
-        metavar="DIR",
-        default=True,
-        help="for resuming (default: the user's cache folder)",
+    _add_running(fit)
+
+    apply = command(
+        "apply",
+        "give new people the networks of an earlier result, without solving again",
+        "civa apply DIR BOLD... --out NEW [options]",
     )
-    add("--no-cache", dest="cache", action="store_false", help="keep nothing for later runs")
+    apply.epilog = (
+        "Time courses are cleaned as in the earlier result, unless a flag says otherwise."
+    )
+    apply.add_argument("study", metavar="DIR", help="a result of civa fit")
+    _add_scans(apply)(
+        "--references",
+        nargs="+",
+        metavar="TEMPLATE",
+        help="only for a result in format 1, whose template has moved",
+    )
+    _add_preparation(apply, "preparation (default: as in the earlier result)")
+    _add_output(apply, None)
+    _add_analysis(apply)
+    _add_running(apply)
 
     report = command("report", "redo a result's statistics and report, without solving again")
     report.add_argument("study", metavar="DIR", help="a result of civa fit")

@@ -19,6 +19,8 @@ from civa_jax.errors import CivaWarning, InputError, SolverError
 from civa_jax.shell import memory
 from civa_jax.shell.storage import ArrayCache
 
+_NOTHING_DONE = "Dry run: no problem was found, and nothing was written."
+
 # The commands import the imaging libraries themselves, so that --help need not wait for them.
 
 
@@ -45,9 +47,18 @@ def _fit(progress: bool, dry_run: bool, **options: Any) -> str:
     from civa_jax.fmri.reporting.terminal import describe_study
 
     if dry_run:
-        return f"{fmri.dry_run(**options)}\nDry run: no problem was found, and nothing was written."
+        return f"{fmri.dry_run(**options)}\n{_NOTHING_DONE}"
     _keep_compiled_programs(options["cache"])
     return describe_study(fmri.fit_study(progress=progress, **options))
+
+
+def _apply(progress: bool, dry_run: bool, **options: Any) -> str:
+    from civa_jax.fmri import application
+    from civa_jax.fmri.reporting.terminal import describe_study
+
+    if dry_run:
+        return f"{application.dry_run(**options)}\n{_NOTHING_DONE}"
+    return describe_study(application.apply_study(progress=progress, **options))
 
 
 def _report(progress: bool, **options: Any) -> str:
@@ -87,6 +98,7 @@ def _cache(progress: bool, cache: Any, clear: bool) -> str:
 
 _COMMANDS: dict[str, Any] = {
     "fit": _fit,
+    "apply": _apply,
     "report": _report,
     "compare": _compare,
     "demo": _demo,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -12,7 +13,8 @@ from civa_jax.fmri.analysis.matches import warn_of_poor_matches
 from civa_jax.fmri.analysis.stage import analyse
 from civa_jax.fmri.inputs.caching import open_cache
 from civa_jax.fmri.inputs.coverage import choose_voxels
-from civa_jax.fmri.inputs.plan import Plan, make_plan
+from civa_jax.fmri.inputs.plan import Plan
+from civa_jax.fmri.inputs.planning import make_plan
 from civa_jax.fmri.inputs.reduction import ReducedScans, ScanReader, estimated_components
 from civa_jax.fmri.inputs.scans import Scan
 from civa_jax.fmri.inputs.settings import (
@@ -22,6 +24,7 @@ from civa_jax.fmri.inputs.settings import (
     StudyOptions,
     split_options,
 )
+from civa_jax.fmri.inputs.template import Template
 from civa_jax.fmri.reporting.report import write_study_report
 from civa_jax.fmri.results import folder
 from civa_jax.fmri.results.layout import (
@@ -41,14 +44,19 @@ from civa_jax.fmri.results.tables import write_table
 from civa_jax.fmri.spaces.images import Images
 from civa_jax.fmri.spaces.volume import Volume
 from civa_jax.notes import Notes, Stopwatch
-from civa_jax.series.backreconstruction import ScanNetworks, back_reconstruct, with_positive_peaks
+from civa_jax.series.backreconstruction import (
+    ScanNetworks,
+    back_reconstruct,
+    with_positive_peaks,
+)
 from civa_jax.series.refinement import Guide, refined, similarities_to
 from civa_jax.series.solving import cohort_moments, solve, warn_of_few_voxels
 from civa_jax.shell.arguments import PathLike
 from civa_jax.shell.storage import ArrayCache
 
 
-def _check_target(out: Path, overwrite: bool, scans: list[Scan]) -> None:
+def check_target(out: Path, overwrite: bool, scans: list[Scan]) -> None:
+    """Refuse a folder in which the results of these scans would replace anything unasked."""
     folder.check_target(out, STUDY, study_paths([scan.id for scan in scans]), overwrite)
 
 
@@ -60,11 +68,11 @@ def _plan(
     cache: PathLike | bool,
     options: StudyOptions,
     notes: Notes,
-) -> Plan:
+) -> Plan[Template]:
     fitting, analysing = split_options(options, FitSettings, AnalysisSettings)
     settings = FitSettings(**fitting), AnalysisSettings(**analysing)
     target = Path(out).expanduser()
-    check = functools.partial(_check_target, target, overwrite)
+    check = functools.partial(check_target, target, overwrite)
     return make_plan(
         scans, references, target, *settings, check_target=check, cache=cache, notes=notes
     )
@@ -82,7 +90,7 @@ def dry_run(
     """Check the job that `fit_study` would do and describe it, without writing anything."""
     notes = Notes()
     plan = _plan(scans, references, out, overwrite, cache, options, notes)
-    return "\n".join([plan.describe(), *(f"Note: {remark}" for remark in notes.remarks)])
+    return plan.describe(notes)
 
 
 def fit_study(
@@ -115,15 +123,7 @@ def fit_study(
     """
     notes = Notes()
     plan = _plan(scans, references, out, overwrite, cache, options, notes)
-    with folder.locked(plan.out), open_cache(cache, notes) as cache_folder:
-        # Another command may have finished there since the plan was checked.
-        _check_target(plan.out, overwrite, plan.scans)
-        stage, timed = folder.staging(plan.out), Stopwatch()
-        record = _fit(plan, stage, cache_folder, notes, timed, progress)
-        with timed("report"):
-            summary = _report(Study(stage, as_json(record)), plan.analysis, stage, progress)
-        folder.commit(plan.out, STUDY, summary | {"seconds": timed.seconds})
-        return load_study(plan.out)
+    return carry_out(plan, _fit, overwrite, notes, progress)
 
 
 def report_study(
@@ -143,6 +143,25 @@ def report_study(
         return load_study(path)
 
 
+def carry_out(
+    plan: Plan[Any],
+    find_networks: Callable[..., FitRecord],
+    overwrite: bool,
+    notes: Notes,
+    progress: bool,
+) -> Study:
+    """Find the networks, analyse and report them, and commit the folder."""
+    with folder.locked(plan.out), open_cache(plan.cache, notes) as cache_folder:
+        # Another command may have finished there since the plan was checked.
+        check_target(plan.out, overwrite, plan.scans)
+        stage, timed = folder.staging(plan.out), Stopwatch()
+        record = find_networks(plan, stage, cache_folder, notes, timed, progress)
+        with timed("report"):
+            summary = _report(Study(stage, as_json(record)), plan.analysis, stage, progress)
+        folder.commit(plan.out, STUDY, summary | {"seconds": timed.seconds})
+        return load_study(plan.out)
+
+
 def _report(
     study: Study, settings: AnalysisSettings, stage: Path, progress: bool
 ) -> dict[str, Any]:
@@ -153,7 +172,7 @@ def _report(
 
 
 def _fit(
-    plan: Plan, stage: Path, cache: Path, notes: Notes, timed: Stopwatch, progress: bool
+    plan: Plan[Template], stage: Path, cache: Path, notes: Notes, timed: Stopwatch, progress: bool
 ) -> FitRecord:
     """Write the networks under ``stage``, and return their record."""
     settings, labels, store = plan.settings, plan.template.labels, ArrayCache(cache)

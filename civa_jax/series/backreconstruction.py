@@ -36,3 +36,10 @@ def back_reconstruct(reduction: Reduction, demixing: np.ndarray) -> ScanNetworks
     return ScanNetworks(
         demixing @ reduction.components, reduction.dewhitening @ np.linalg.inv(demixing)
     )
+
+
+def nearest_demixing(reduction: Reduction, maps: np.ndarray) -> np.ndarray:
+    """Return the (N, N) matrix that takes a scan's components nearest to some other maps."""
+    demixing = np.zeros((len(maps), len(maps)))
+    demixing[:, : len(reduction.components)] = maps @ reduction.components.T / maps.shape[1]
+    return demixing

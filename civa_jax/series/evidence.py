@@ -19,6 +19,8 @@ ALPHA = 0.05
 FEWEST_COPIES = 19
 FEWEST_IN_HALF = 10
 LEAST_ENERGY = 0.8
+# More people would take longer and change little: the copies' spread is between places.
+MOST_PEOPLE = 24
 BLOCK_BYTES = 384 * 2**20
 _SAMPLED_VOXELS = 4096
 

@@ -95,6 +95,15 @@ def refined(networks: ScanNetworks, scan: Scaled, guide: Guide) -> ScanNetworks:
     return _side_by_side(_referenced(scan, guide), free)
 
 
+def refuse_short(name: str, rank: int, n_components: int) -> None:
+    """Refuse a new scan with next to no dimensions in time."""
+    if rank < (fewest := min(_FEWEST_DIMENSIONS, n_components)):
+        raise InputError(
+            f"{name} has rank {rank} after centring and denoising, and at least {fewest} is "
+            "needed. Give a longer scan, or leave it out."
+        )
+
+
 def applied(scan: Scaled, guide: Guide, name: str) -> ScanNetworks:
     """Return all components of a scan that was not in the fit, which errors call ``name``.
 
@@ -102,11 +111,7 @@ def applied(scan: Scaled, guide: Guide, name: str) -> ScanNetworks:
     mean maps to go by.
     """
     first, rank = len(guide.references), scan.spectrum.rank
-    if rank < (fewest := min(_FEWEST_DIMENSIONS, len(guide.maps))):
-        raise InputError(
-            f"{name} has rank {rank} after centring and denoising, and at least {fewest} is "
-            "needed. Give a longer scan, or leave it out."
-        )
+    refuse_short(name, rank, len(guide.maps))
     if rank < first:
         warnings.warn(
             f"{name} has rank {rank}, which is too low to tell {first} networks fully apart.",

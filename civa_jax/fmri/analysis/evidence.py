@@ -12,9 +12,6 @@ from civa_jax.series.cohort import evenly
 from civa_jax.shell.storage import ArrayCache, digest
 from civa_jax.validation import standardised
 
-# More people would take longer and change little: the copies' spread is between places.
-MOST_PEOPLE = 24
-
 
 class Checks:
     """Gathers the evidence from the first scan of each of some people."""
@@ -25,7 +22,7 @@ class Checks:
         scans = reduced.reader.scans
         index_of = {scan.id: index for index, scan in enumerate(scans)}
         firsts = [index_of[ids[0]] for ids in scans_by_person(scans).values()]
-        self._chosen = [firsts[person] for person in evenly(len(firsts), MOST_PEOPLE)]
+        self._chosen = [firsts[person] for person in evenly(len(firsts), evidence.MOST_PEOPLE)]
         self._halves: list[np.ndarray] = []
 
     def see(self, index: int) -> None:

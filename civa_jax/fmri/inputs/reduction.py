@@ -1,6 +1,6 @@
 """Reading the scans one at a time, and keeping their reductions in the cache."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from tqdm import tqdm
@@ -20,16 +20,30 @@ FLAGS = Remedies("--components {}", "with --labels")
 
 
 class ScanReader:
-    """Gives each scan's scaled values. It holds the last one, so asking twice reads once."""
+    """Gives each scan's scaled values. It holds the last one, so asking twice reads once.
 
-    def __init__(self, scans: Sequence[Scan], space: Volume, settings: FitSettings) -> None:
+    ``usable`` marks the voxels that a scan can supply, where not every scan has them all.
+    """
+
+    def __init__(
+        self,
+        scans: Sequence[Scan],
+        space: Volume,
+        settings: FitSettings,
+        usable: Callable[[Scan], np.ndarray] | None = None,
+    ) -> None:
         self.scans, self.space, self._settings = scans, space, settings
+        self._usable = usable or (lambda _: np.ones(space.size, bool))
         self._held: dict[int, Scaled] = {}
 
     def __getitem__(self, index: int) -> Scaled:
         if index not in self._held:
             self.release()
-            self._held[index] = joined([self._scaled(run) for run in self.scans[index].runs])
+            scan = self.scans[index]
+            usable = self._usable(scan)
+            self._held[index] = joined([self._scaled(run, usable) for run in scan.runs]).among(
+                usable
+            )
         return self._held[index]
 
     def release(self) -> None:
@@ -45,11 +59,11 @@ class ScanReader:
         runs = self.scans[index].runs
         return digest(shared, *(part for r in runs for part in (r.key, r.confounds, r.censored)))
 
-    def _scaled(self, run: Run) -> Scaled:
+    def _scaled(self, run: Run, usable: np.ndarray) -> Scaled:
         grid, smoothing, image = self.space.grid, self._settings.smoothing, run.source.images[0]
         data = self.space.values(run.volumes(grid), run.n_volumes, smoothing)
-        if run.censored.any():
-            data = data[~run.censored]
+        if run.censored.any() or not usable.all():
+            data = data[np.ix_(~run.censored, usable)]
         step, relative_step = image.rounding
         if smoothing or not grid.matches(Grid.of(image)):
             step = (

@@ -195,7 +195,6 @@ def find_scans(
 ) -> tuple[list[Scan], Path | None]:
     """Return the usable scans, and the derivatives folder if they came from one."""
     items, root = [], None
-    before = len(problems.messages)
     for item in expand(given, problems):
         if (found := bids.derivatives_root(item)) is None:
             items.append(item)
@@ -230,9 +229,6 @@ def find_scans(
     runs_of = defaultdict(list)
     for person, run in zip(people, runs, strict=True):
         runs_of[person].append(run)
-    if len(runs_of) < 2 and len(problems.messages) == before:
-        only = f"only one subject was given ({people[0]})" if people else "no scan was given"
-        problems.add(f"IVA needs at least 2 subjects, but {only}. Add the other subjects' scans.")
     if settings.join_runs:
         return [Scan(person, person, tuple(own)) for person, own in runs_of.items()], root
     if repeated := [person for person, own in runs_of.items() if len(own) > 1]:

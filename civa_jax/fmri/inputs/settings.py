@@ -12,6 +12,7 @@ from civa_jax.fmri.inputs.confounds import STRATEGIES
 from civa_jax.fmri.inputs.discovery import as_list
 from civa_jax.fmri.inputs.repetition_time import checked_tr
 from civa_jax.fmri.spaces.images import ImageLike
+from civa_jax.notes import Notes
 from civa_jax.series.settings import SolveOptions, SolveSettings
 from civa_jax.shell.arguments import PathLike
 
@@ -46,6 +47,10 @@ class AnalysisOptions(TypedDict, total=False):
     alpha: float
 
 
+class ApplyOptions(ScanOptions, AnalysisOptions, total=False):
+    """Every keyword of `apply_study`."""
+
+
 class StudyOptions(SolveOptions, ScanOptions, AnalysisOptions, total=False):
     """Every keyword of `fit_study`."""
 
@@ -73,6 +78,10 @@ class FitSettings(SolveSettings):
     def note_problems(self, problems: Problems) -> None:
         """Check every setting that does not depend on the files."""
         super().note_problems(problems)
+        self.note_scan_problems(problems)
+
+    def note_scan_problems(self, problems: Problems) -> None:
+        """Check the settings that prepare a scan."""
         with problems.caught():
             check.whole_number("drop_volumes", self.drop_volumes, 0)
         if self.confounds is not None:
@@ -131,6 +140,40 @@ class AnalysisSettings:
         settings.note_problems(problems)
         problems.raise_any()
         return settings
+
+
+def inherited(
+    fit: FitSettings, analysis: AnalysisSettings, options: ApplyOptions, notes: Notes
+) -> tuple[FitSettings, AnalysisSettings]:
+    """Return the settings for new scans: an earlier result's preparation and cleaning, as changed.
+
+    What describes or selects that result's own files and people does not carry over.
+    """
+    if unknown := sorted(set(options) - set(ApplyOptions.__annotations__)):
+        known = ", ".join(sorted(ApplyOptions.__annotations__))
+        raise TypeError(f"Unknown option {', '.join(unknown)}. The options are: {known}.")
+    preparing, analysing = split_options(options, FitSettings, AnalysisSettings)
+    selection: dict[str, Any] = {
+        "task": None,
+        "space": None,
+        "participant_label": [],
+        "session": [],
+    }
+    new_fit = dataclasses.replace(fit, refine=True, **selection | preparing)
+    cleaning = ("detrend", "despike", "low_pass", "high_pass", "alpha")
+    new_analysis = AnalysisSettings(
+        **{name: getattr(analysis, name) for name in cleaning} | analysing
+    )
+    for name in ("smoothing", "confounds"):
+        old, new = (getattr(each, name) or "none" for each in (fit, new_fit))
+        if old != new:
+            notes.remark(f"The earlier fit had --{name} {old}, and these scans have {new}.")
+    if analysis.timecourse_confounds and not new_analysis.timecourse_confounds:
+        notes.warn(
+            "The earlier result's time courses were cleared of confounds, and these are not. To "
+            "compare their connectivity, give --timecourse-confounds here or to civa report."
+        )
+    return new_fit, new_analysis
 
 
 def split_options(options: Mapping[str, Any], *kinds: Any) -> list[dict[str, Any]]:

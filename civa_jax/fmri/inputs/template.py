@@ -1,6 +1,7 @@
 """Reference maps: opening a template, and sampling it inside a mask."""
 
 import dataclasses
+import os
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,11 @@ class Template:
     def name(self) -> str:
         """How messages refer to it."""
         return listed((image.name for image in self.images), 2)
+
+    @property
+    def paths(self) -> list[str | None]:
+        """Its files; None stands for an image in memory."""
+        return [os.path.abspath(image.path) if image.path else None for image in self.images]
 
     def sample(self, grid: Grid, inside: np.ndarray, *, is_brain: bool = True) -> np.ndarray:
         """Return the (M, V) references, refusing a template that does not fit the voxels.

@@ -27,6 +27,11 @@ CITATIONS = (
 )
 
 
+def people_in_words(study: Study) -> str:
+    """Count the people."""
+    return "1 person" if len(study.people) == 1 else f"{len(study.people)} people"
+
+
 def method_in_words(study: Study) -> str:
     """Name the method and its numeric parameters."""
     method = study.record.method
@@ -78,7 +83,7 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
     """Describe the analysis for a paper's methods section."""
     fit, sizes = study.record.settings, study.record.sizes
     analysis, test = study.analysis_record.settings, study.analysis_record.group_test
-    confounds = fit.confounds
+    confounds, origin = fit.confounds, study.record.applied_from
     preparing = _steps(
         (fit.drop_volumes, f"cut by its first {fit.drop_volumes} volumes"),
         (fit.smoothing, f"smoothed ({fit.smoothing} mm FWHM)"),
@@ -88,7 +93,7 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
             f"cleared of fMRIPrep's confounds ({confounds} strategy)",
         ),
         (fit.scale_voxels, "scaled to unit variance in each voxel"),
-        (True, f"reduced to {sizes.n_components} principal components"),
+        (origin is None, f"reduced to {sizes.n_components} principal components"),
     )
     cleaning = _steps(
         (analysis.detrend, "linearly detrended"),
@@ -97,15 +102,25 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
         _filter_step(study, "high-pass", analysis.high_pass),
         _filter_step(study, "low-pass", analysis.low_pass),
     )
+    scans = "The scan" if sizes.n_subjects == 1 else f"Each of {sizes.n_subjects} scans"
+    fitted = "The scans were"
+    if origin is not None:
+        fitted = (
+            f"The networks came from an earlier fit, in which {origin.n_subjects} scans were "
+            f"reduced to {sizes.n_components} principal components and"
+        )
     sentences = [
-        f"Each of {sizes.n_subjects} scans from {len(study.people)} people was {preparing}.",
-        study.record.order_estimated
-        and "That number was estimated from the eigenvalues, with at least one for each reference.",
-        fit.join_runs and "A person's runs were joined in time before the reduction.",
-        f"The scans were decomposed jointly with {sizes.n_references} reference maps by "
+        f"{scans} from {people_in_words(study)} was {preparing}.",
+        fit.join_runs
+        and "A person's runs were joined in time"
+        + (" before the reduction." if origin is None else "."),
+        f"{fitted} decomposed jointly with {sizes.n_references} reference maps by "
         f"{method_in_words(study)} (Vu et al., 2024), using civa-jax "
         f"{study.record.versions['civa-jax']} (solver: {fit.solver}; start: {fit.init}; "
         f"seed {fit.seed}; {fit.dtype}).",
+        study.record.order_estimated
+        and "The number of components was estimated from the eigenvalues, with at least one for "
+        "each reference.",
         fit.shrinkage and f"Cross-subject moments were shrunk by {fit.shrinkage:g}.",
         fit.runs > 1 and f"Of {fit.runs} runs, that with the lowest cross-joint-ISI was kept.",
         fit.refine and _REFINEMENT,

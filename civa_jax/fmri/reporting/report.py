@@ -30,9 +30,16 @@ def _facts(study: Study) -> dict[str, str]:
     volumes = f"{lengths[0]}" + (f" to {lengths[-1]}" if len(lengths) > 1 else "")
     kept = np.mean([scan.explained_variance for scan in record.inputs.scans])
     template = listed((Path(p).name if p else "an image" for p in record.inputs.references), 3)
-    return {
-        "Scans": f"{sizes.n_subjects} from {len(study.people)} people; {volumes} volumes; "
-        f"TR {listed(trs)}",
+    origin = record.applied_from
+    applied = {}
+    if origin is not None:
+        applied["Networks"] = (
+            f"applied from {origin.folder}, a fit of {origin.n_subjects} scans ({origin.created}), "
+            "without solving again. The method and the runs below are that fit's"
+        )
+    return applied | {
+        "Scans": f"{sizes.n_subjects} from {methods_text.people_in_words(study)}; "
+        f"{volumes} volumes; TR {listed(trs)}",
         "Voxels": f"{sizes.n_voxels:,} ({sizes.n_dropped_voxels:,} dropped)",
         "Components": f"{sizes.n_components}, keeping {kept:.0%} of the variance",
         "Template": f"{sizes.n_references} maps of {template}; mean similarity "
@@ -41,7 +48,9 @@ def _facts(study: Study) -> dict[str, str]:
         "Method": methods_text.method_in_words(study) + "; then refined" * record.settings.refine,
         "Runs": f"{convergence.n_converged} of {len(convergence.runs)} converged; the one kept "
         f"took {convergence.n_iter} iterations, to gradient norm {convergence.gradient_norm:.2g}",
-        "Fitted": f"{record.created} with civa-jax {record.versions['civa-jax']}",
+        "Applied"
+        if origin
+        else "Fitted": f"{record.created} with civa-jax {record.versions['civa-jax']}",
     }
 
 
@@ -165,6 +174,8 @@ def _runs(study: Study) -> Section:
             f"Run {convergence.best_run} (counting from 0) is the most consistent and is the "
             "one shown. Stability is a component's correlation with its match in the other runs."
         )
+    if study.record.applied_from is not None:
+        text = f"This is the earlier fit; nothing was solved for these scans. {text}"
     if convergence.eased:
         text += " The plateau before the drop is a smoother problem that the solver does first."
     return Section("Convergence and consistency", text, pictures)

@@ -9,13 +9,16 @@ def describe_study(study: Study) -> str:
     """Say what was run, how it went, and where to look."""
     record, analysis = study.record, study.analysis_record
     sizes, convergence = record.sizes, record.convergence
+    origin = record.applied_from
     outcome = "converged" if convergence.converged else "did NOT converge"
     lines = [
         f"{record.method.name}: {sizes.n_subjects} scans, {sizes.n_components} "
         f"components ({sizes.n_references} with references), {sizes.n_voxels:,} voxels"
         + ", refined"
         * record.settings.refine,
-        f"The fit {outcome} in {convergence.n_iter} iterations (gradient norm "
+        "The fit"
+        + (f" of {origin.folder}, whose networks were applied," if origin else "")
+        + f" {outcome} in {convergence.n_iter} iterations (gradient norm "
         f"{convergence.gradient_norm:.2g})"
         + (f", best of {n} runs" if (n := len(convergence.runs)) > 1 else ""),
         f"Mean similarity to the template: {study.similarities.mean():.2f}",

@@ -30,7 +30,10 @@ def write_networks(
     space: Volume,
     progress: bool,
 ) -> None:
-    """Write the networks of each scan, given its index, and the group's maps and mask."""
+    """Write the networks of each scan, given its index, and the group's maps and mask.
+
+    One person alone has no t, and gets maps of zeros.
+    """
     index_of = {scan.id: index for index, scan in enumerate(scans)}
     people = scans_by_person(scans)
     group = RunningMoments()
@@ -44,7 +47,8 @@ def write_networks(
             write_table(folder / layout.subject_file(subject, "timecourses.tsv"), table)
         group.add(own.mean)
     write_maps(folder / layout.MEAN_MAPS, group.mean, space)
-    write_maps(folder / layout.T_MAPS, t_ratio(group.mean, group.variance_of_mean), space)
+    t = t_ratio(group.mean, group.variance_of_mean) if group.count > 1 else 0 * group.mean
+    write_maps(folder / layout.T_MAPS, t, space)
     space.to_image(np.ones(space.size, np.uint8)).to_filename(folder / layout.MASK)
 
 

@@ -65,7 +65,7 @@ class Study:
         """Internal: return the (maps, V) values of one of the folder's images."""
         image = open_image(self.folder / name)
         if not self.space.grid.matches(Grid.of(image)):
-            raise self._damaged(name, "it is not on the mask's grid")
+            raise self.damaged(name, "it is not on the mask's grid")
         return self.space.read(image)
 
     @property
@@ -108,7 +108,7 @@ class Study:
         try:
             return np.load(self.folder / DEMIXING, allow_pickle=False)
         except (OSError, ValueError, EOFError) as error:
-            raise self._damaged(DEMIXING, error) from error
+            raise self.damaged(DEMIXING, error) from error
 
     @property
     def similarities(self) -> np.ndarray:
@@ -182,7 +182,8 @@ class Study:
             raise InputError(f"{self.folder} has no subject {subject!r}, only {listed(self.ids)}.")
         return self.record.inputs.scans[self.ids.index(subject)]
 
-    def _damaged(self, name: str, cause: object) -> InputError:
+    def damaged(self, name: str, cause: object) -> InputError:
+        """Internal: return the error for one of the folder's files."""
         return InputError(f"{self.folder / name} is damaged ({cause}). Restore it, or fit again.")
 
     def _image(self, name: str) -> nib.Nifti1Image:
@@ -194,7 +195,7 @@ class Study:
         try:
             return pd.read_csv(self.folder / name, sep="\t")
         except (OSError, ValueError) as error:
-            raise self._damaged(name, error) from error
+            raise self.damaged(name, error) from error
 
     def _numbers(
         self, name: str, shape: tuple[int, int], *, labelled: bool = False, gaps: bool = False
@@ -202,7 +203,7 @@ class Study:
         table = self._table(name).iloc[:, int(labelled) :]
         values = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
         if values.shape != shape or not (gaps or np.isfinite(values).all()):
-            raise self._damaged(name, f"it should hold {shape[0]} rows of {shape[1]} numbers")
+            raise self.damaged(name, f"it should hold {shape[0]} rows of {shape[1]} numbers")
         return values
 
     def __repr__(self) -> str:
@@ -219,7 +220,7 @@ def load_study(folder: PathLike) -> Study:
         # Reading these now shows a damaged summary here, and not at some later use.
         repr((study, study.networks, study.warnings, study.similarities))
     except (KeyError, TypeError, ValueError) as error:
-        raise study._damaged("summary.json", f"missing or wrong: {error}") from error
+        raise study.damaged("summary.json", f"missing or wrong: {error}") from error
     # What `civa report` writes can be made again, so only the fit's own files must be there.
     if lost := [name for name in expected if not (path / name).is_file()]:
         raise InputError(f"{path} lacks {listed(lost, 4)}. Restore the files, or fit again.")

@@ -3,8 +3,10 @@
 import dataclasses
 import datetime
 import importlib.metadata
+import os
 import platform
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ import civa_jax
 from civa_jax.fmri.inputs.labels import Labels, unique_names
 from civa_jax.fmri.inputs.plan import Plan
 from civa_jax.fmri.results import record as records
-from civa_jax.fmri.results.record import FitRecord, as_json
+from civa_jax.fmri.results.record import FitRecord
 from civa_jax.notes import Notes
 from civa_jax.series.settings import SolveSettings
 from civa_jax.series.solving import Solved
@@ -68,6 +70,18 @@ class Solution(NamedTuple):
             settings.components == "auto",
         )
 
+    @classmethod
+    def taken_from(cls, record: FitRecord, folder: Path) -> "Solution":
+        """Describe the fit behind an earlier result, which may itself have been applied."""
+        origin = record.applied_from or records.Origin(
+            folder=os.path.abspath(folder),
+            created=record.created,
+            n_subjects=record.sizes.n_subjects,
+        )
+        return cls(
+            record.method, record.convergence, record.consistency, record.order_estimated, origin
+        )
+
 
 def provenance() -> dict[str, Any]:
     """Return the time and the versions of what computed a result."""
@@ -88,7 +102,7 @@ def component_records(labels: Labels, n_components: int) -> list[records.Compone
 
 
 def fit_record(
-    plan: Plan,
+    plan: Plan[Any],
     solution: Solution,
     *,
     n_voxels: int,
@@ -99,13 +113,13 @@ def fit_record(
     notes: Notes,
 ) -> FitRecord:
     """Return the record of a job, given what its stages found."""
-    labels, paths = plan.template.labels, [image.path for image in plan.template.images]
+    labels = plan.template.labels
     scans = [scan.record(share) for scan, share in zip(plan.scans, explained, strict=True)]
     return FitRecord(
         **provenance(),
         **solution._asdict(),
         settings=dataclasses.replace(plan.settings, components=plan.n_components),
-        inputs=records.Inputs(scans=scans, references=as_json(paths)),
+        inputs=records.Inputs(scans=scans, references=plan.template.paths),
         sizes=records.Sizes(
             n_subjects=len(scans),
             n_references=len(labels.maps),

@@ -1,0 +1,89 @@
+"""Taking the networks out of a result, so that other people can be given them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from civa_jax.errors import InputError, Problems
+from civa_jax.fmri.inputs.labels import Labels
+from civa_jax.fmri.inputs.plan import Earlier
+from civa_jax.fmri.inputs.template import Template, open_template
+from civa_jax.fmri.results import layout
+from civa_jax.fmri.results.study import Study
+from civa_jax.fmri.spaces.images import Images
+from civa_jax.notes import Notes
+from civa_jax.series.refinement import Guide, similarities_to
+from civa_jax.validation import constant_rows, standardised
+
+
+def _maps(study: Study, name: str, count: int) -> np.ndarray:
+    values = study.values(name)
+    if len(values) != count or not np.isfinite(values).all() or constant_rows(values).any():
+        raise study.damaged(name, f"it should hold {count} finite maps")
+    return values
+
+
+def _fitted_template(
+    study: Study, given: Images, labels: Labels, mean_maps: np.ndarray
+) -> tuple[np.ndarray, list[str | None]]:
+    """Return a template's references and files, if it gives the study's stored similarities."""
+    problems = Problems()
+    whole = open_template(given, None, problems)
+    problems.raise_any()
+    assert whole is not None
+    if max(labels.maps) in whole.labels.maps:
+        references = Template(whole.images, labels).sample(study.space.grid, study.space.inside)
+        by_scan = dict(zip(study.ids, study.similarities, strict=True))
+        by_person = [np.mean([by_scan[i] for i in ids], axis=0) for ids in study.people.values()]
+        found = similarities_to(standardised(references), mean_maps)
+        if np.allclose(found, np.mean(by_person, axis=0), rtol=0, atol=1e-3):
+            return references, whole.paths
+    raise InputError(f"{whole.name} is not the template that {study.folder} was fitted with.")
+
+
+def _recovered(
+    study: Study, given: Images | None, labels: Labels, notes: Notes
+) -> tuple[Guide, list[str | None]]:
+    """Make the guide of a folder in format 1, which only names its template."""
+    mean_maps = _maps(study, layout.MEAN_MAPS, len(study.names))
+    named = [Path(path) for path in study.record.inputs.references if path is not None]
+    try:
+        if given is None and not named:
+            raise InputError("It was an image in memory.")
+        references, paths = _fitted_template(
+            study, named if given is None else given, labels, mean_maps
+        )
+    except InputError as error:
+        if given is not None:
+            raise InputError(f"{error} Give the fit's own, or leave --references out.") from error
+        notes.warn(
+            f"{study.folder} does not hold its template, and the fit's mean maps stand in for it. "
+            f"Give the template with --references to use it. ({' '.join(str(error).split())})"
+        )
+        references, paths = (
+            mean_maps[: len(labels.maps)],
+            [str((study.folder / layout.MEAN_MAPS).absolute())],
+        )
+    return Guide.of(mean_maps, references), paths
+
+
+def earlier_networks(study: Study, references: Images | None, notes: Notes) -> Earlier:
+    """Return a study's networks; ``references`` is the template of one that does not hold it."""
+    referenced = [each for each in study.record.components if each.map is not None]
+    labels = Labels(
+        [each.map - 1 for each in referenced if each.map is not None],
+        [each.name for each in referenced],
+        [each.domain for each in referenced],
+        study.record.domains,
+    )
+    if layout.GUIDE not in study.summary["files"]:
+        guide, paths = _recovered(study, references, labels, notes)
+    else:
+        if references is not None:
+            notes.remark(f"{study.folder} holds its own references, so --references was not read.")
+        guide = Guide(
+            standardised(_maps(study, layout.GUIDE, len(study.names))),
+            standardised(_maps(study, layout.REFERENCES, len(referenced))),
+        )
+        paths = study.record.inputs.references
+    return Earlier(str(study.folder), paths, labels, study.space, guide)
