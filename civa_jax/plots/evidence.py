@@ -25,7 +25,8 @@ def plot_evidence(table: pd.DataFrame, alpha: float) -> Figure:
     ):
         if shown.any():
             axes.plot(places[shown], table[column][shown], linestyle="none", label=label, **look)
-    axes.set(ylabel="Best similarity", ylim=(0, 1.03), xlim=(-0.7, len(table) - 0.3))
+    top = 1.1 * table[["similarity", "displaced"]].max(axis=None)
+    axes.set(ylabel="Best similarity", ylim=(0, top), xlim=(-0.7, len(table) - 0.3))
     figure.legend(loc="outside upper center", ncols=4, frameon=False, fontsize=9)
     if halved:
         values = table["reliability"]

@@ -66,7 +66,10 @@ def evidence_section(study: Study) -> Section:
         f"between the first and second half of the scan? {halves}",
     ]
     if lacking := table[table["p"] > ALPHA]["network"].tolist():
-        items.append(f"No evidence (p > {ALPHA:g}), and marked so below: {', '.join(lacking)}.")
+        items.append(
+            f"No evidence (p > {ALPHA:g}), and marked so below: {', '.join(lacking)}. Such a "
+            "network may well exist, but these scans do not show it."
+        )
     figure = picture(plot_evidence(table, ALPHA), "Each network in both checks")
     text = f"{_CAUTION} These two checks can tell; group/evidence.tsv has their figures."
     return Section(_TITLE, text, [figure], items=items)
