@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from civa_jax import fmri, plots
+from civa_jax import fmri
 from experiments.harness import Experiment
 
 METHODS: dict[str, dict[str, Any]] = {
@@ -101,10 +101,7 @@ def main() -> None:
     measures = pd.DataFrame(map(_measures, studies))
     experiment.save_table(comparison.table.drop(columns="method").join(measures))
     experiment.save_table(_solvers(studies[0], fmri.load_study(folder / "quasi-newton")), "solvers")
-    for name, label in (("cross_joint_isi", "Cross-joint-ISI"), ("power_ratio", "Power ratio")):
-        if values := getattr(comparison, name):
-            experiment.save_figure(plots.plot_boxes(values, label, log=True), name)
-    print(f"Connectivity and paired tests: {folder / 'comparison' / 'report.html'}")
+    print(f"Box plots, connectivity and paired tests: {folder / 'comparison' / 'report.html'}")
 
 
 if __name__ == "__main__":
