@@ -23,6 +23,8 @@ LEAST_ENERGY = 0.8
 MOST_PEOPLE = 24
 BLOCK_BYTES = 384 * 2**20
 _SAMPLED_VOXELS = 4096
+# A regressor's shares in the two halves add up to 1, so a level below 0.5 takes it out of one.
+_SHARED = 0.25
 
 
 class Displacement(NamedTuple):
@@ -99,6 +101,10 @@ def against_displaced(
     return Contest(scores[0], displaced, p, n_copies)
 
 
+def _without(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return columns - basis @ (basis.T @ columns)
+
+
 def half_maps(scan: Scaled, references: np.ndarray) -> np.ndarray | None:
     """Project the references on each half of a scan; None if a half has too few dimensions.
 
@@ -110,13 +116,13 @@ def half_maps(scan: Scaled, references: np.ndarray) -> np.ndarray | None:
     maps = []
     for half in (slice(len(x) // 2), slice(len(x) // 2, None)):
         # Whatever was regressed out of the whole scan, its mean included, leaves one pattern in
-        # both halves, which would repeat even in noise. Keep the directions that lie in one.
-        basis, shares, _ = np.linalg.svd(vectors[half, :rank], full_matrices=False)
-        basis = basis[:, shares**2 > 0.75]
-        if basis.shape[1] < FEWEST_IN_HALF:
+        # both halves, which would repeat even in noise. So take those directions out of each.
+        removed, shares, _ = np.linalg.svd(vectors[half, rank:], full_matrices=False)
+        removed = removed[:, shares**2 > _SHARED]
+        if len(removed) - removed.shape[1] < FEWEST_IN_HALF:
             return None
-        covariance = basis.T @ scan.covariance[half, half] @ basis
-        maps.append(ridge_weights(covariance, basis.T @ products[half]) @ basis.T @ sample[half])
+        covariance = _without(removed, _without(removed, scan.covariance[half, half]).T)
+        maps.append(ridge_weights(covariance, _without(removed, products[half])) @ sample[half])
     return standardised(np.array(maps)).astype(np.float32)
 
 
