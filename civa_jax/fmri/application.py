@@ -14,17 +14,10 @@ from civa_jax.fmri.inputs.coverage import own_voxels
 from civa_jax.fmri.inputs.plan import Earlier, Plan
 from civa_jax.fmri.inputs.planning import plan_application
 from civa_jax.fmri.inputs.reduction import ReducedScans, ScanReader
-from civa_jax.fmri.inputs.settings import (
-    ApplyOptions,
-    inherited,
-)
+from civa_jax.fmri.inputs.settings import ApplyOptions, inherited
 from civa_jax.fmri.pipeline import carry_out, check_target
 from civa_jax.fmri.results.earlier import earlier_networks
-from civa_jax.fmri.results.layout import (
-    DEMIXING,
-    EVIDENCE,
-    MASK,
-)
+from civa_jax.fmri.results.layout import DEMIXING, EVIDENCE, MASK
 from civa_jax.fmri.results.networks import write_guide, write_networks
 from civa_jax.fmri.results.record import FitRecord
 from civa_jax.fmri.results.study import Study, load_study
@@ -32,10 +25,7 @@ from civa_jax.fmri.results.summary import Solution, component_records, fit_recor
 from civa_jax.fmri.results.tables import write_table
 from civa_jax.fmri.spaces.images import Images
 from civa_jax.notes import Notes, Stopwatch
-from civa_jax.series.backreconstruction import (
-    ScanNetworks,
-    nearest_demixing,
-)
+from civa_jax.series.backreconstruction import ScanNetworks, nearest_demixing
 from civa_jax.series.reduction import reduce_scan
 from civa_jax.series.refinement import applied, similarities_to
 from civa_jax.shell.arguments import PathLike

@@ -67,7 +67,8 @@ def test_the_command_writes_an_ordinary_folder(cohort, clean, tmp_path, capsys):
     assert (
         f"applied from {clean.folder}, a fit of 6 scans" in Page(study.folder / "report.html").text
     )
-    assert len(fmri.compare_studies([clean, study]).paired["new"]) == 3
+    methods = fmri.compare_studies([clean, study]).table["method"]
+    assert methods.tolist() == ["tf-civa", "tf-civa, refined"]
     assert contents(clean.folder) == before
 
 

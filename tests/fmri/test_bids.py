@@ -45,8 +45,9 @@ def options(derivatives):
     return {"scans": derivatives, "mask": None, "space": "MNI152NLin6Asym", "confounds": "motion"}
 
 
-def test_sessions_kept_apart_count_once_and_confounds_are_gone(fit, options):
-    study = fit(**options, group="group")
+@pytest.mark.parametrize("refine", [False, True])
+def test_sessions_kept_apart_count_once_and_confounds_are_gone(fit, options, refine):
+    study = fit(**options, group="group", refine=refine)
     assert study.ids == ["sub-01_ses-1", "sub-01_ses-2", *IDS[1:]]
     run = study.summary["inputs"]["scans"][2]["runs"][0]
     assert (run["tr"], run["censored"], run["n_confounds"]) == (1.5, [0], 6)
@@ -66,6 +67,16 @@ def test_joined_sessions_are_one_subject(fit, options):
     series = study.timecourses("sub-01")["Front_01"]
     truth = np.concatenate([simulate(seed)[1][2:, 0] for seed in (0, 1)])
     assert np.corrcoef(series, truth)[0, 1] > 0.8
+
+
+def test_an_applied_result_denoises_and_joins_as_the_fit_did(fit, options, derivatives, tmp_path):
+    joint = fit(**options, join_runs=True, refine=True)
+    new = fmri.apply_study(
+        joint, derivatives, tmp_path / "new", space=options["space"], participant_label="01"
+    )
+    series = [each.timecourses("sub-01")[joint.networks] for each in (new, joint)]
+    np.testing.assert_allclose(*series, atol=1e-5)
+    assert not series[0].iloc[[0, 40]].any(axis=None)
 
 
 @pytest.mark.parametrize(

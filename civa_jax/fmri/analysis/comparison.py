@@ -70,7 +70,8 @@ def compare(studies: dict[str, Study], alpha: float, notes: Notes) -> Comparison
 
     baseline = matrices(first)
     for label, study in studies.items():
-        row: dict[str, Any] = {"study": label, "method": study.record.method.name}
+        method = study.record.method.name + ", refined" * study.record.settings.refine
+        row: dict[str, Any] = {"study": label, "method": method}
         convergence = study.record.convergence
         if short := len(convergence.runs) - convergence.n_converged:
             notes.warn(

@@ -166,6 +166,8 @@ class Study:
             ["similarity", "displaced", "p", "reliability"],
         )
         values = self._numbers(EVIDENCE, (len(names), len(columns)), labelled=True, gaps=True)
+        if np.isnan(values[:, 0]).any():
+            raise self.damaged(EVIDENCE, "a similarity is missing")
         return pd.DataFrame({"network": names} | dict(zip(columns, values.T, strict=True)))
 
     @property
