@@ -1,9 +1,9 @@
 """Telling networks from noise. A guided method finds its references in any smooth data.
 
-Neither check reads the solution, so neither can be misled by it. docs/real-scans.md describes them.
+Neither check reads the solution, so neither can be misled by it. docs/evidence.md describes them.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +21,8 @@ FEWEST_IN_HALF = 10
 LEAST_ENERGY = 0.8
 # More people would take longer and change little: the copies' spread is between places.
 MOST_PEOPLE = 24
-BLOCK_BYTES = 384 * 2**20
-_SAMPLED_VOXELS = 4096
+# Finer grids are sampled, which keeps the checks a small share of the command's time.
+CONTEST_VOXELS, _HALVES_VOXELS = 16_384, 4096
 # A regressor's shares in the two halves add up to 1, so a level below 0.5 takes it out of one.
 _SHARED = 0.25
 
@@ -55,17 +55,6 @@ class Contest(NamedTuple):
     n_copies: np.ndarray
 
 
-def _blocks(scans: Iterable[np.ndarray]) -> Iterator[list[np.ndarray]]:
-    block: list[np.ndarray] = []
-    for scan in scans:
-        block.append(scan)
-        if len(block) * scan.nbytes > BLOCK_BYTES / 2:  # stacking doubles it
-            yield block
-            block = []
-    if block:
-        yield block
-
-
 def against_displaced(
     references: np.ndarray, scans: Iterable[np.ndarray], moves: Sequence[Displacement]
 ) -> Contest:
@@ -75,30 +64,39 @@ def against_displaced(
     # Most of a map is background, so its median is the level from which energy counts.
     energy = (maps - np.median(maps, axis=1, keepdims=True)) ** 2
     energy /= energy.sum(axis=1, keepdims=True)
-    moves = [Displacement(np.arange(n_voxels), np.ones(n_voxels, bool)), *moves]
-    counted = np.array([energy @ move.stays >= LEAST_ENERGY for move in moves])
-    n_copies = counted[1:].sum(axis=0)
+    counted = np.array([energy @ move.stays >= LEAST_ENERGY for move in moves], bool)
+    counted = counted.reshape(len(moves), n_references)
+    n_copies = counted.sum(axis=0)
     tested = n_copies >= FEWEST_COPIES
-    counted[1:] &= tested
-    totals, n_scans, maps = np.zeros(counted.shape), 0, maps.astype(np.float32)
-    for block in _blocks(scans):
-        n_scans += len(block)
-        starts = np.cumsum([0, *map(len, block[:-1])])
-        stacked = np.concatenate(block, dtype=np.float32)
-        block.clear()
-        for total, which, move in zip(totals, counted, moves, strict=True):
-            copies = maps[which].take(move.source, axis=1)
-            copies -= copies.mean(axis=1, keepdims=True)
-            squares = np.add.reduceat((stacked @ copies.T) ** 2, starts)
-            scale = np.maximum(np.vecdot(copies, copies) * n_voxels, np.finfo(np.float32).tiny)
-            total[which] += np.sqrt(squares / scale).sum(axis=0)
-    scores = totals / n_scans
+    sample, maps = np.array(evenly(n_voxels, CONTEST_VOXELS)), maps.astype(np.float32)
+    reached, sampled = [], []
+    for scan in scans:
+        reached.append(np.linalg.norm(scan @ maps.T, axis=0) / n_voxels)
+        sampled.append(scan.take(sample, axis=1))
+    similarity = np.mean(reached, axis=0, dtype=float)
+    starts = np.cumsum([0, *map(len, sampled[:-1])])
+    stacked = np.concatenate(sampled, dtype=np.float32)
+
+    def scores(which: np.ndarray, source: np.ndarray) -> np.ndarray:
+        copies = maps[np.ix_(which, source)]
+        copies -= copies.mean(axis=1, keepdims=True)
+        squares = np.add.reduceat((stacked @ copies.T) ** 2, starts)
+        tiny, own = np.finfo(np.float32).tiny, np.full(n_references, np.nan)
+        own[which] = np.sqrt(squares / np.maximum(np.vecdot(copies, copies), tiny)).mean(axis=0)
+        return own
+
+    original = scores(tested, sample)
+    tested &= original > 0  # the sample may have missed a reference of a few voxels
+    moved = [
+        scores(tested & kept, move.source[sample])
+        for kept, move in zip(counted, moves, strict=True)
+    ]
     displaced, p = np.full((2, n_references), np.nan)
     for index in np.flatnonzero(tested):
-        copies = scores[1:, index][counted[1:, index]]
-        displaced[index] = np.median(copies)
-        p[index] = (1 + (copies >= scores[0, index]).sum()) / (1 + len(copies))
-    return Contest(scores[0], displaced, p, n_copies)
+        shares = np.array(moved)[counted[:, index], index] / original[index]
+        displaced[index] = similarity[index] * np.median(shares)
+        p[index] = (1 + (shares >= 1).sum()) / (1 + len(shares))
+    return Contest(similarity, displaced, p, n_copies)
 
 
 def _without(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -112,7 +110,7 @@ def half_maps(scan: Scaled, references: np.ndarray) -> np.ndarray | None:
         (2, M, voxels), at a sample of the voxels that depends on V alone.
     """
     x, (_, vectors, rank) = scan.values, scan.spectrum
-    products, sample = x @ references.T, x[:, evenly(x.shape[1], _SAMPLED_VOXELS)]
+    products, sample = x @ references.T, x[:, evenly(x.shape[1], _HALVES_VOXELS)]
     maps = []
     for half in (slice(len(x) // 2), slice(len(x) // 2, None)):
         # Whatever was regressed out of the whole scan, its mean included, leaves one pattern in

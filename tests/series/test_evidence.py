@@ -9,9 +9,7 @@ from civa_jax.series.evidence import Displacement
 from civa_jax.series.scaling import nuisance_basis, scale_run
 
 
-@pytest.mark.parametrize("block_bytes", [1, 10**9])
-def test_the_contest_equals_a_literal_loop(monkeypatch, block_bytes):
-    monkeypatch.setattr(evidence, "BLOCK_BYTES", block_bytes)
+def test_the_contest_equals_a_literal_loop():
     rng, places = np.random.default_rng(0), np.arange(200)
     references = np.exp(-(((places - np.array([[30], [100], [188]])) / 6) ** 2)) + 5
     raw = [rng.standard_normal((size, 200)) for size in (4, 4, 3)]
@@ -34,6 +32,29 @@ def test_the_contest_equals_a_literal_loop(monkeypatch, block_bytes):
     assert found.p[0] == 1 / 41
     assert found.n_copies.tolist() == [40, 40, 2]
     assert np.isnan([found.displaced[2], found.p[2]]).all()
+
+
+def test_a_sample_of_the_voxels_gives_the_same_verdicts(monkeypatch):
+    rng, places = np.random.default_rng(0), np.arange(8000)
+    references = np.exp(-(((places - np.array([[1000], [4000]])) / 100) ** 2))
+    raw = rng.standard_normal((6, 5, 8000))
+    raw[:, 0] += 4 * references[0] + 4 * np.roll(references[1], 700)
+    scans = [8000**0.5 * linalg.orth((x - x.mean(axis=1, keepdims=True)).T).T for x in raw]
+    moves = [
+        Displacement(np.maximum(places - s, 0), places + s < 8000) for s in range(500, 900, 10)
+    ]
+    whole = evidence.against_displaced(references, scans, moves)
+    monkeypatch.setattr(evidence, "CONTEST_VOXELS", 2500)
+    part = evidence.against_displaced(references, scans, moves)
+    np.testing.assert_array_equal(part.similarity, whole.similarity)
+    assert part.p[0] == whole.p[0] == 1 / 41
+    assert min(part.p[1], whole.p[1]) > 0.9
+
+
+def test_a_space_with_no_displacements_gives_the_similarity_alone():
+    maps = stats.zscore(np.random.default_rng(0).standard_normal((1, 50)), axis=1)
+    found = evidence.against_displaced(maps, [maps], [])
+    np.testing.assert_allclose([found.similarity, found.p], [[1], [np.nan]], atol=1e-6)
 
 
 def test_the_measure_equals_scipy_and_gives_the_template_nothing():

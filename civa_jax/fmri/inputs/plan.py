@@ -18,7 +18,7 @@ from civa_jax.fmri.inputs.template import Template
 from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.volume import Volume
 from civa_jax.notes import Notes
-from civa_jax.series.evidence import BLOCK_BYTES, MOST_PEOPLE
+from civa_jax.series.evidence import CONTEST_VOXELS, MOST_PEOPLE
 from civa_jax.series.refinement import Guide
 from civa_jax.shell import memory
 from civa_jax.shell.arguments import PathLike
@@ -75,7 +75,8 @@ class Plan(Generic[Source]):
         n_scans, maps = len(self.scans), 4 * self.n_components * n_voxels
         longest = max(scan.n_volumes for scan in self.scans)
         reducing = 8 * longest * (3 * n_voxels + 4 * longest)
-        checking = min(2 * n_scans * maps, BLOCK_BYTES + 2 * maps) + 8 * maps + 500 * n_voxels
+        sampled = 8 * min(n_scans, MOST_PEOPLE) * self.n_components * min(n_voxels, CONTEST_VOXELS)
+        checking = sampled + 10 * maps + 500 * n_voxels
         writing = 4 * self.n_components * (2 * math.prod(self.grid.shape) + 34 * n_voxels)
         if self.settings.refine:
             writing += reducing + 12 * maps
