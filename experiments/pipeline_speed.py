@@ -79,6 +79,7 @@ def _measure(maps: np.ndarray, *sizes: Any) -> Rows:
         ("the defaults", "first", []),
         ("again, with another lambda", "first", ["--lam", "90"]),
         ("quasi-Newton", "second", ["--solver", "quasi-newton", "--init", "references"]),
+        ("refined", "third", ["--refine"]),
     ]
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
@@ -91,7 +92,7 @@ def _measure(maps: np.ndarray, *sizes: Any) -> Rows:
 
 
 def main() -> None:
-    """Fit with the defaults, again from the same cache, and by quasi-Newton from an empty one."""
+    """Fit with the defaults, again from that cache, then anew by quasi-Newton, and refined."""
     experiment = Experiment("pipeline_speed", __doc__)
     size, n_voxels, *sizes = (
         (4, 600, (12, 12, 12), 3, 30, 3)
