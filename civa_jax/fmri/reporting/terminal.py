@@ -12,8 +12,8 @@ def describe_study(study: Study) -> str:
     origin = record.applied_from
     outcome = "converged" if convergence.converged else "did NOT converge"
     lines = [
-        f"{record.method.name}: {sizes.n_subjects} scans, {sizes.n_components} "
-        f"components ({sizes.n_references} with references), {sizes.n_voxels:,} voxels"
+        f"{record.method.name}: {sizes.n_subjects} scan{'s' * (sizes.n_subjects > 1)}, "
+        f"{sizes.n_components} components ({sizes.n_references} with references), {sizes.n_voxels:,} voxels"
         + ", refined"
         * record.settings.refine,
         "The fit"
