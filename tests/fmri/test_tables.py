@@ -114,6 +114,12 @@ def test_one_row_never_serves_two_people(design):
         ("DMN\nDMN\nV1", ["DMN", "DMN_2", "V1"], None),
         ("name\nleft, upper\nb\nc", ["left, upper", "b", "c"], None),
         ("Domain;Name\nx;a\ny;b\nx;c", ["a", "b", "c"], ["x", "y", "x"]),
+        (
+            "name,domain\na,Visual\nb,motor\nc,VISUAL",
+            ["a", "b", "c"],
+            ["Visual", "motor", "Visual"],
+        ),
+        ("Vis, 1\nMot, 2\nvis, 3", ["Vis_01", "Mot_02", "Vis_03"], ["Vis", "Mot", "Vis"]),
         ("index\tname\n2\tb\n3\tc\n1\ta", ["a", "b", "c"], None),
         ("name,index\nb,1\nc,2\na,0", ["a", "b", "c"], None),
     ],

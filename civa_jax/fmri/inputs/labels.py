@@ -107,6 +107,12 @@ def _positions(path: Path, numbers: list[int], n_maps: int, *, complete: bool) -
     return [number - 1 for number in numbers]
 
 
+def _spelt_alike(domains: list[str]) -> list[str]:
+    """Spell each domain as it is first spelt, whatever its case elsewhere."""
+    first: dict[str, str] = {}
+    return [first.setdefault(domain.casefold(), domain) for domain in domains]
+
+
 def _from_domains(path: Path, groups: list[tuple[str, list[int]]], n_maps: int) -> Labels:
     # A number at the end of a name is a map after all, as in "GM:VI-OT 19, 20", if none has it.
     used = {number for _, numbers in groups for number in numbers}
@@ -114,6 +120,8 @@ def _from_domains(path: Path, groups: list[tuple[str, list[int]]], n_maps: int) 
         stem, _, last = domain.rpartition(" ")
         if stem and last.isdecimal() and int(last) not in used and 1 <= int(last) <= n_maps:
             groups[index] = stem, [int(last), *numbers]
+    spelt = _spelt_alike([domain for domain, _ in groups])
+    groups = [(domain, members) for domain, (_, members) in zip(spelt, groups, strict=True)]
     numbers = [number for _, members in groups for number in members]
     _positions(path, numbers, n_maps, complete=True)
     domain_of = {number - 1: domain for domain, members in groups for number in members}
@@ -156,7 +164,7 @@ def _from_table(path: Path, n_maps: int) -> Labels:
         indices = [index + 1 for index in indices]
     positions = _positions(path, indices, n_maps, complete=True)
     row_of = sorted(range(n_maps), key=positions.__getitem__)
-    domains = [domain or "other" for domain in domains] if domains else [""] * n_maps
+    domains = _spelt_alike([domain or "other" for domain in domains]) if domains else [""] * n_maps
     labels = [
         (names and names[row]) or _numbered(domains[row] or "network", position, n_maps)
         for position, row in enumerate(row_of)
