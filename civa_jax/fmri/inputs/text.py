@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import math
 import re
 import unicodedata
 import warnings
@@ -10,8 +11,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from civa_jax.errors import CivaWarning, InputError
+from civa_jax.fmri.inputs import workbook
+from civa_jax.notes import listed
 
 MISSING = {"", "n/a", "na", "nan", "null", "#n/a"}
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?")
+_FORMULA = ("=", "+", "-", "@")
 _LARGEST_TEXT = 200 * 2**20
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -32,14 +37,37 @@ def _encodings(raw: bytes) -> list[str]:
     return ["utf-8", "cp1252", "latin-1"]
 
 
-def read_text(path: Path) -> str:
-    """Return a file's text with plain line ends. Text that is not Unicode is Windows-1252."""
+def _sheet(path: Path, raw: bytes, columns: Sequence[str]) -> str:
+    """Return the sheet that has these columns; where none has, the first."""
+    sheets, wanted = workbook.read_sheets(path, raw), {*map(key_of, columns)}
+    fitting = [
+        name
+        for name, rows in sheets.items()
+        if any(wanted <= {*map(key_of, row)} for row in rows[:10])
+    ]
+    if len(fitting) > 1:
+        raise InputError(
+            f"{path} has several sheets that could be meant: {listed(fitting)}. Save the right "
+            "one as a file of its own."
+        )
+    return workbook.as_tsv(sheets[next(iter(fitting or sheets))])
+
+
+def read_text(path: Path, columns: Sequence[str] = ()) -> str:
+    """Return a file's text with plain line ends. Text that is not Unicode is Windows-1252.
+
+    A workbook gives the sheet that has ``columns``, separated by tabs.
+    """
+    if path.is_symlink() and not path.exists():
+        raise InputError(f"{path} is a broken link. Fetch the file, or remove the link.")
     try:
         if path.stat().st_size > _LARGEST_TEXT:
             raise InputError(f"{path} is too large to be a table or list. Check the path.")
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from error
+    if raw.startswith(b"PK") and path.suffix.lower() in workbook.SUFFIXES:
+        return _sheet(path, raw, columns)
     for encoding in _encodings(raw):
         try:
             text = raw.decode(encoding).replace("\ufeff", "").rstrip("\x1a")
@@ -57,11 +85,13 @@ def read_text(path: Path) -> str:
                     stacklevel=2,
                 )
             return re.sub(r"\r+\n?", "\n", text)
-    raise InputError(f"{path} is not a text file. If it is a spreadsheet, save it as CSV or TSV.")
+    raise InputError(f"{path} is not a text file. If it is a spreadsheet, save it as .xlsx or CSV.")
 
 
 def tidy(cell: str) -> str:
     """Trim a cell, and give look-alike spaces and accents one form."""
+    if cell.isascii() and cell.isprintable() and " " not in cell:
+        return cell
     visible = re.sub("[\u200b\u2060]", "", unicodedata.normalize("NFC", cell))
     return " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", visible).split())
 
@@ -71,23 +101,40 @@ def key_of(name: str) -> str:
     return re.sub(r"[\s_.-]+", "", tidy(name).casefold())
 
 
-def read_rows(path: Path, *, spaces_separate: bool = False) -> list[list[str]]:
+def _unguarded(cell: str) -> str:
+    """Undo `as_text`, and a spreadsheet's own mark for text."""
+    return cell[1:] if cell[:1] == "'" and cell[1:].lstrip(' "').startswith(_FORMULA) else cell
+
+
+def _split(path: Path, text: str, delimiter: str) -> list[list[str]]:
+    if delimiter == " ":
+        text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text).replace("\t", " ")
+    try:
+        rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        return [row for row in rows if any(map(tidy, row))]
+    except csv.Error as error:
+        raise InputError(f"{path} is not a readable table ({error}). Save it again.") from error
+
+
+def read_rows(
+    path: Path, *, spaces_separate: bool = False, comments: str = "", columns: Sequence[str] = ()
+) -> list[list[str]]:
     """Return the non-empty rows of a table separated by tabs, semicolons, commas or bars.
 
-    The separator is the one that gives the most rows the same number of cells.
+    The separator is the one that gives the most rows the same number of cells. Lines that begin
+    with the pattern ``comments`` are skipped, and ``columns`` picks a workbook's sheet.
     """
-    text = re.sub(r"\Asep=.\n", "", read_text(path))
+    text = re.sub(r"\Asep=.\n", "", read_text(path, columns))
+    if comments:
+        text = re.sub(rf'(?m)^[ \t]*"?(?:{comments}).*$', "", text)
     best: list[list[str]] = []
     best_score = -1
     for delimiter in "\t;,|" + " " * spaces_separate:
         if delimiter == " " and best_score > 0:
             break
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [[tidy(cell) for cell in row] for row in reader]
-        except csv.Error as error:
-            raise InputError(f"{path} is not a readable table ({error}). Save it again.") from error
-        rows = [row for row in rows if any(row)]
+        if delimiter not in text and best:
+            continue
+        rows = _split(path, text, delimiter)
         widths = [len(row) for row in rows if len(row) > 1]
         score = max(map(widths.count, set(widths)), default=0)
         score = score if 2 * len(widths) > len(rows) else 0
@@ -95,34 +142,31 @@ def read_rows(path: Path, *, spaces_separate: bool = False) -> list[list[str]]:
             best, best_score = rows, score
     if not best:
         raise InputError(f"{path} has no rows. Check that it was saved completely.")
-    return best
+    return [[_unguarded(tidy(cell)) for cell in row] for row in best]
+
+
+def number_in(cell: str) -> float | None:
+    """Read one cell: NaN if it is missing, and None for text. A comma marks decimals."""
+    if cell.casefold() in MISSING:
+        return math.nan
+    plain = cell.replace("\u2212", "-")
+    if _NUMBER.fullmatch(plain) and math.isfinite(number := float(plain.replace(",", "."))):
+        return number
+    return None
 
 
 def parse_numbers(cells: Sequence[str], where: str) -> list[float | None]:
-    """Read a column as numbers: NaN for a missing cell, and None for text.
-
-    A decimal comma is accepted, unless the commas could all be thousands separators.
-    """
-    plain = [cell.replace("\u2212", "-") for cell in cells]
-    commas = [cell for cell in plain if re.fullmatch(r"[+-]?\d*,\d+([eE][+-]?\d+)?", cell)]
-    if commas and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
+    """Read a column with `number_in`, unless its commas could all be thousands separators."""
+    commas = [cell for cell in cells if "," in cell and number_in(cell) is not None]
+    if commas and all(re.fullmatch(r"[+\u2212-]?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
         raise InputError(
             f"{where} has the value {commas[0]!r}, whose comma may mark decimals or thousands. "
             "Write the numbers with a decimal point and no thousands separator."
         )
-
-    def number(cell: str) -> float | None:
-        if cell.casefold() in MISSING:
-            return float("nan")
-        dotted = cell.replace(",", ".")
-        is_number = re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", dotted)
-        return float(dotted) if is_number else None
-
-    return [number(cell) for cell in plain]
+    return [number_in(cell) for cell in cells]
 
 
 def as_text(cell: object) -> object:
-    """Keep a spreadsheet from reading a text cell as a formula."""
-    if isinstance(cell, str) and tidy(cell).lstrip('"').startswith(("=", "+", "-", "@")):
-        return f"'{cell}"
-    return cell
+    """Keep a spreadsheet from reading a text cell as a formula. A number stays a number."""
+    risky = isinstance(cell, str) and tidy(cell).lstrip('"').startswith(_FORMULA)
+    return f"'{cell}" if risky and not _NUMBER.fullmatch(str(cell)) else cell

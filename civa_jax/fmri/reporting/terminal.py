@@ -13,9 +13,8 @@ def describe_study(study: Study) -> str:
     outcome = "converged" if convergence.converged else "did NOT converge"
     lines = [
         f"{record.method.name}: {sizes.n_subjects} scan{'s' * (sizes.n_subjects > 1)}, "
-        f"{sizes.n_components} components ({sizes.n_references} with references), {sizes.n_voxels:,} voxels"
-        + ", refined"
-        * record.settings.refine,
+        f"{sizes.n_components} components ({sizes.n_references} with references), "
+        f"{sizes.n_voxels:,} voxels" + ", refined" * record.settings.refine,
         "The fit"
         + (f" of {origin.folder}, whose networks were applied," if origin else "")
         + f" {outcome} in {convergence.n_iter} iterations (gradient norm "

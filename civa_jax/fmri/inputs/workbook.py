@@ -1,0 +1,46 @@
+"""Excel workbooks, read as the text of one sheet."""
+
+import csv
+import io
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+from civa_jax.errors import InputError
+
+SUFFIXES = (".xlsx", ".xlsm")
+
+
+def _cell(value: object) -> str:
+    whole = isinstance(value, float) and value.is_integer()
+    return "" if value is None else f"{value:.0f}" if whole else str(value)
+
+
+def as_tsv(rows: Iterable[Iterable[str]]) -> str:
+    """Return rows as tab-separated text."""
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def read_sheets(path: Path, raw: bytes) -> dict[str, list[list[str]]]:
+    """Return the non-empty rows of each visible sheet that has some. A formula gives its value."""
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of styles and extensions that it does not read
+            book = openpyxl.load_workbook(io.BytesIO(raw), data_only=True)
+    except Exception as error:  # a damaged archive raises a dozen kinds
+        raise InputError(
+            f"{path} is not a readable workbook ({error}). Save it again, or as CSV."
+        ) from error
+    sheets = {}
+    for sheet in book.worksheets:
+        rows = [[_cell(value) for value in row] for row in sheet.iter_rows(values_only=True)]
+        used = [column for column in zip(*rows, strict=True) if any(column)]
+        if used and sheet.sheet_state == "visible":
+            sheets[sheet.title] = [list(row) for row in zip(*used, strict=True) if any(row)]
+    if not sheets:
+        raise InputError(f"{path} is empty. Check that it was saved completely.")
+    return sheets
