@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from civa_jax import CivaWarning, InputError, fmri
-from civa_jax.fmri.inputs import bids, confounds
+from civa_jax.fmri.inputs import bids, companions
 from civa_jax.notes import Notes
 from tests.fmri.cohort import IDS, INSIDE, image, save, simulate
 
@@ -87,7 +87,7 @@ def test_an_applied_result_denoises_and_joins_as_the_fit_did(fit, options, deriv
         ({"task": "nback"}, "no task 'nback'.*rest"),
         ({"participant_label": ["02", "77"]}, "no fitting scan for sub-77"),
         ({"participant_label": "01"}, "only one subject"),
-        ({"confounds": "simple"}, "confounds of .*sub-01.* cannot be loaded"),
+        ({"confounds": "simple"}, "sub-01_ses-1.*tsv has no column trans_x_derivative1"),
         ({"components": 35}, "largest N that works is 32"),
     ],
 )
@@ -115,22 +115,4 @@ def test_real_file_names(shared, tmp_path, dataset, n_runs):
     choice = {"task": None, "participants": [], "sessions": [], "notes": Notes()}
     scans = bids.find_scans(tmp_path, space="MNI152NLin2009cAsym", **choice)
     assert len(scans) == n_runs
-    assert all("res-2_desc-brain_mask" in bids.mask_of(scan).name for scan in scans)
-
-
-@pytest.mark.parametrize("strategy", confounds.STRATEGIES)
-@pytest.mark.parametrize(
-    "name", ["test_desc-confounds_regressors", "test-v21_desc-confounds_timeseries"]
-)
-def test_real_confound_tables(shared, tmp_path, name, strategy):
-    for suffix in (".tsv", ".json"):
-        target = f"sub-01_task-a_{name.split('_', 1)[1]}{suffix}"
-        shutil.copy(shared / "fmriprep" / f"{name}{suffix}", tmp_path / target)
-    table = pd.read_csv(shared / "fmriprep" / f"{name}.tsv", sep="\t")
-    scan = tmp_path / "sub-01_task-a_space-MNI152NLin6Asym_desc-preproc_bold.nii"
-    regressors, censored = confounds.fmriprep_confounds(scan, strategy, len(table))
-    assert np.isfinite(regressors).all()
-    assert any(np.allclose(column, table["trans_x"]) for column in regressors.T)
-    assert censored[table.filter(like="non_steady").any(axis=1)].all()
-    with pytest.raises(InputError, match=f"{len(table)} rows"):
-        confounds.fmriprep_confounds(scan, strategy, len(table) - 1)
+    assert all("res-2_desc-brain_mask" in companions.mask_of(scan).name for scan in scans)

@@ -1,8 +1,5 @@
-"""fMRIPrep and BIDS derivatives: scans, masks, sidecars and the participants table."""
+"""Selecting the scans in a folder of fMRIPrep's derivatives."""
 
-import json
-import os
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +8,6 @@ from nilearn.interfaces.bids import parse_bids_filename
 
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.inputs.discovery import natural_key
-from civa_jax.fmri.inputs.text import read_text
 from civa_jax.fmri.spaces.images import image_stem
 from civa_jax.notes import Notes, listed
 
@@ -38,6 +34,10 @@ def derivatives_root(folder: Any) -> Path | None:
 
 
 def _label(path: Path, key: str) -> str:
+    # The folder has the whole label, even one with an underscore.
+    folders = [name for name in path.parts[-4:-2] if name.startswith(f"{key}-")]
+    if key in ("sub", "ses") and folders:
+        return folders[-1].removeprefix(f"{key}-")
     found = entities(path)
     if key != "space":
         return found.get(key, "")
@@ -109,40 +109,3 @@ def find_scans(
     if lacking and not participants:
         notes.warn(f"Left out, with no scan of this task and space: {listed(sorted(lacking))}.")
     return scans
-
-
-def mask_of(scan: Path) -> Path | None:
-    """Return the brain mask that fMRIPrep wrote beside a scan."""
-    stem = image_stem(scan.name) or ""
-    if not stem.endswith("_desc-preproc_bold"):
-        return None
-    mask = stem.removesuffix("_desc-preproc_bold") + "_desc-brain_mask"
-    paths = (scan.with_name(mask + suffix) for suffix in (".nii.gz", ".nii"))
-    return next((path for path in paths if os.path.lexists(path)), None)
-
-
-def participants_table(root: Path) -> Path | None:
-    """Return ``participants.tsv`` from the derivatives, or from the dataset that holds them."""
-    root = Path(os.path.abspath(root))
-    above = [each.parent for each in (root, *root.parents[:2]) if each.name == "derivatives"]
-    tables = (folder / "participants.tsv" for folder in (root, *above))
-    return next((table for table in tables if table.is_file()), None)
-
-
-def sidecar_value(scan: Path, key: str) -> tuple[Any, Path] | None:
-    """Look a key up in a scan's own JSON file, then in those that BIDS lets it inherit."""
-    scan = Path(os.path.abspath(scan))
-    sidecars, own = [scan.with_name(f"{image_stem(scan.name) or scan.name}.json")], entities(scan)
-    for folder in scan.parents[:4] if "sub" in own else ():
-        fitting = [p for p in folder.glob("[!.]*bold.json") if entities(p).items() <= own.items()]
-        sidecars += sorted(fitting, key=lambda path: -len(entities(path)))
-        if not re.fullmatch(r"func|(sub|ses)-.+", folder.name):
-            break
-    for sidecar in filter(Path.is_file, sidecars):
-        try:
-            fields = json.loads(read_text(sidecar))
-        except json.JSONDecodeError as error:
-            raise InputError(f"{sidecar} is not valid JSON ({error}). Repair it.") from error
-        if isinstance(fields, dict) and fields.get(key) is not None:
-            return fields[key], sidecar
-    return None

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.inputs import bids, caching
+from civa_jax.fmri.inputs import caching, companions
 from civa_jax.fmri.inputs.analysis_tables import check_analysis
 from civa_jax.fmri.inputs.plan import Earlier, Plan
 from civa_jax.fmri.inputs.reduction import FLAGS
@@ -55,7 +55,9 @@ def _with_participants(analysis: AnalysisSettings, root: Path | None) -> Analysi
     """Find the table of a group test in a derivatives folder, unless one was given."""
     if analysis.group is None or analysis.participants is not None or root is None:
         return analysis
-    return dataclasses.replace(analysis, participants=bids.participants_table(root))
+    return dataclasses.replace(
+        analysis, participants=companions.participants_of(root / "sub-1/func/x")
+    )
 
 
 def _check_cache(cache: PathLike | bool, problems: Problems) -> None:

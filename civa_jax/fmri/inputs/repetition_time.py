@@ -3,7 +3,7 @@
 import math
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.inputs.bids import sidecar_value
+from civa_jax.fmri.inputs.companions import sidecar_value
 from civa_jax.fmri.inputs.discovery import Source
 from civa_jax.fmri.spaces.images import header_units
 from civa_jax.notes import Notes

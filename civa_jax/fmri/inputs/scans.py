@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.inputs import bids
-from civa_jax.fmri.inputs.confounds import STRATEGIES, fmriprep_confounds
+from civa_jax.fmri.inputs import bids, companions
+from civa_jax.fmri.inputs.confounds import STRATEGIES, choose_confounds, not_steady, read_table
 from civa_jax.fmri.inputs.discovery import Source, expand, find_sources
 from civa_jax.fmri.inputs.naming import name_scans
 from civa_jax.fmri.inputs.repetition_time import find_tr
@@ -153,9 +153,13 @@ def _make_run(
         timing = find_tr(source, tr, name, notes)
     with problems.caught():
         if settings.confounds in STRATEGIES:
-            confounds, censored = fmriprep_confounds(source.path, settings.confounds, total)
+            if (path := companions.confounds_of(source.path)) is None:
+                raise InputError(f"{source.path} has no confounds table beside it.")
+            table = read_table(path, total, 0)
+            confounds, scrubbed = choose_confounds(table, settings.confounds)
+            censored = scrubbed | not_steady(table)
     with problems.caught():
-        if settings.mask is None and (path := bids.mask_of(source.path)) is not None:
+        if settings.mask is None and (path := companions.mask_of(source.path)) is not None:
             mask = open_image(path)
     if (left := int((~censored[n_dropped:]).sum())) < 2:
         raise InputError(
