@@ -1,6 +1,7 @@
 """How much memory the machine has, and how much each stage needs."""
 
 import contextlib
+import sys
 from pathlib import Path
 
 import psutil
@@ -11,9 +12,25 @@ STREAMED_BYTES = 256 * 2**20
 MAX_BLOCK_ROWS = 4096
 
 
+def _ulimits() -> list[int]:
+    """Return what ``ulimit -v`` and ``-d`` leave, less the space that is reserved but unused."""
+    if sys.platform != "linux":  # elsewhere they are absent or not enforced
+        return []
+    import resource
+
+    held = psutil.Process().memory_info()
+    reserved = {resource.RLIMIT_AS: held.vms, resource.RLIMIT_DATA: held.data}
+    limits = {kind: resource.getrlimit(kind)[0] for kind in reserved}
+    return [
+        max(limit - max(reserved[kind] - held.rss, 0), 0)
+        for kind, limit in limits.items()
+        if limit != resource.RLIM_INFINITY
+    ]
+
+
 def memory_limit() -> int:
-    """Return the bytes this process may use: the machine's, or a container's or job's if lower."""
-    limits = [psutil.virtual_memory().total]
+    """Return the bytes this process may use: the least of the machine's, a job's and ulimit's."""
+    limits = [psutil.virtual_memory().total, *_ulimits()]
     root = Path("/sys/fs/cgroup")
     folders = [root, root / "memory"]
     with contextlib.suppress(OSError):
