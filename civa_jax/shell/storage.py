@@ -34,6 +34,15 @@ class ArrayCache:
 
     def __init__(self, root: str | os.PathLike[str]) -> None:
         self.folder = Path(root) / f"civa-cache-v{CACHE_VERSION}"
+        self.compiled = self.folder / "compiled"
+
+    def size(self) -> int:
+        """Return the bytes that it holds."""
+        total = 0
+        for path in self.folder.rglob("*"):
+            with contextlib.suppress(OSError):  # another job may be pruning
+                total += path.stat().st_size * path.is_file()
+        return total
 
     def path(self, key: str) -> Path:
         """Return where an entry is kept."""
@@ -73,13 +82,17 @@ class ArrayCache:
         return arrays
 
     def prune(self, older_than_days: float) -> int:
-        """Delete the entries not used for so long, and return the bytes that remain."""
+        """Delete entries and compiled programs long unused; return the bytes that remain."""
         remaining = 0
-        for path in [*self.folder.glob("*.npz"), *self.folder.glob("*.partial")]:
+        entries = [*self.folder.glob("*.npz"), *self.folder.glob("*.partial")]
+        programs = set(self.compiled.glob("[!.]*"))
+        for path in [*entries, *programs]:
             with contextlib.suppress(OSError):
                 facts = path.stat()
-                days = older_than_days if path.suffix == ".npz" else min(older_than_days, 1)
-                if time.time() - facts.st_mtime >= days * 86400:
+                days = min(older_than_days, 1) if path.suffix == ".partial" else older_than_days
+                # JAX does not touch a program that it reuses; the file system may note the reading.
+                used = max(facts.st_mtime, facts.st_atime * (path in programs))
+                if time.time() - used >= days * 86400:
                     path.unlink()
                 else:
                     remaining += facts.st_size
