@@ -6,6 +6,7 @@ goes first and comes back last, so a folder that has one is whole.
 """
 
 import contextlib
+import errno
 import json
 import os
 import shutil
@@ -24,6 +25,7 @@ SUMMARY = "summary.json"
 _LOCK, _STAGING, _READY = ".civa-lock", ".civa-staging", ".civa-ready"
 # Hidden and differently named, so that a staged result never looks like a finished one.
 _JOURNAL = ".journal"
+_NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL}
 
 
 def _parse_summary(path: Path, kind: str) -> dict[str, Any]:
@@ -90,6 +92,14 @@ def check_target(folder: Path, kind: str, names: list[str], overwrite: bool) -> 
         _refuse_foreign(folder, names, _owned(folder, kind))
 
 
+def _without_locks(folder: Path) -> InputError:
+    return InputError(
+        f"The file system of {folder} has no locks, which keep two commands from spoiling one "
+        "result. Choose an --out on a local disk and copy the result, or have it mounted with "
+        "locks (flock on Lustre, lockd on NFS)."
+    )
+
+
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold a folder against other commands. The lock dies with the process."""
@@ -98,9 +108,22 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         lock.acquire(timeout=0)
     except Timeout:
+        # Older releases of filelock take any failure for a rival. None holds a fresh file.
+        probe = FileLock(folder / f"{_LOCK}-{os.getpid()}")
+        try:
+            with probe.acquire(timeout=0):
+                pass
+        except Timeout:
+            raise _without_locks(folder) from None
+        finally:
+            Path(probe.lock_file).unlink(missing_ok=True)
         raise InputError(
             f"Another civa command is writing to {folder}. Wait for it, or choose another --out."
         ) from None
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise
+        raise _without_locks(folder) from error
     try:
         _finish_move(folder)
         shutil.rmtree(folder / _STAGING, ignore_errors=True)
