@@ -100,7 +100,7 @@ def group_test(
 
     first, second = RunningMoments(), RunningMoments()
     origin: Any = None
-    scores: Any = 0.0
+    scores: Any = None
     total: Any = 0.0
     count = 0
     for count, observed in enumerate(values, 1):
@@ -110,8 +110,11 @@ def group_test(
         # Measuring from the first observation keeps a large common offset out of the squares.
         origin = value if origin is None else origin
         if linear_model:
-            scores += np.multiply.outer(basis[first.count + second.count], value - origin)
-            total += (value - origin) ** 2
+            offset = value - origin
+            scores = np.zeros((len(triangle), *value.shape)) if scores is None else scores
+            for column, weight in enumerate(basis[first.count + second.count]):
+                scores[column] += weight * offset
+            total += offset**2
         (first if labels[count - 1] == pair[0] else second).add(value)
     if count != len(labels):
         raise InputError(f"values has {count} observations for {len(labels)} people.")
@@ -119,7 +122,7 @@ def group_test(
     df: Any = len(design) - design.shape[1]
     if linear_model:
         weights = np.linalg.inv(triangle)[0]
-        residual = np.maximum(total - (scores**2).sum(axis=0), 0)
+        residual = np.maximum(total - np.einsum("p...,p...->...", scores, scores), 0)
         t = t_ratio(np.tensordot(weights, scores, 1), residual / df * (weights @ weights))
     else:
         variance = first.variance_of_mean + second.variance_of_mean

@@ -1,9 +1,13 @@
-"""The design matrix of a group test."""
+"""The design matrix of a group test, and the memory that it takes."""
 
 import numpy as np
 import pandas as pd
 
 from civa_jax.errors import InputError
+
+# The test holds a number a voxel for each column of the design, and these many more.
+_ARRAYS = 17
+_ALWAYS_ALLOWED = 256 * 2**20
 
 
 def design_matrix(in_first: np.ndarray, covariates: pd.DataFrame) -> np.ndarray:
@@ -29,3 +33,15 @@ def design_matrix(in_first: np.ndarray, covariates: pd.DataFrame) -> np.ndarray:
                 "covariates, so the group difference cannot be told from it. Leave it out."
             )
     return design
+
+
+def testing_bytes(n_people: int, n_maps: int, n_voxels: int) -> int:
+    """Return the memory allowed to the voxel-wise test: what it needs without covariates."""
+    plain, widest = (8 * (columns + _ARRAYS) * n_voxels for columns in (2, n_people))
+    return max(plain * n_maps, widest, min(widest * n_maps, _ALWAYS_ALLOWED))
+
+
+def maps_at_once(design: np.ndarray, n_maps: int, n_voxels: int) -> int:
+    """Return how many maps can be tested together within `testing_bytes`."""
+    n_people, n_columns = design.shape
+    return testing_bytes(n_people, n_maps, n_voxels) // (8 * (n_columns + _ARRAYS) * n_voxels)
