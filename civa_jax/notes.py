@@ -49,9 +49,11 @@ class Notes:
     @contextlib.contextmanager
     def capturing(self, subject: str | None = None) -> Iterator[None]:
         """Keep the package's warnings from a block; pass any others on."""
+        issued = len(self.warnings)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", CivaWarning)
             yield
+        del self.warnings[issued:]  # those that the block kept itself were caught too
         for each in caught:
             if not issubclass(each.category, CivaWarning):
                 warnings.warn(each.message, stacklevel=3)
