@@ -1,0 +1,1 @@
+"""Who is who: guessed from the paths, or stated in a manifest."""
