@@ -8,7 +8,7 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from nilearn.image import smooth_img
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.images import Image
@@ -16,6 +16,7 @@ from civa_jax.series.cohort import evenly
 from civa_jax.series.evidence import Displacement
 
 _SHORTEST_MM, _LONGEST_MM, _MOST_SHIFTS = 20, 30, 100
+_BLOCK_MM = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -95,3 +96,10 @@ class Volume:
         return [
             Displacement(number[voxels - step], inside.ravel()[voxels + step]) for step in steps
         ]
+
+    @functools.cached_property
+    def blocks(self) -> sparse.csr_array:
+        """(V, blocks): sums over cubes of about 10 mm, which smoothing and resampling keep."""
+        steps = np.maximum(np.round(_BLOCK_MM / self.grid.voxel_sizes), 1)
+        _, block = np.unique(np.argwhere(self.inside) // steps, axis=0, return_inverse=True)
+        return sparse.csr_array((np.ones(self.size), (np.arange(self.size), block.ravel())))
