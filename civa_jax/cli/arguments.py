@@ -1,6 +1,7 @@
 """The command's flags. Each is the keyword of the same name in `civa_jax.fmri`."""
 
 import argparse
+from collections.abc import Sequence
 from typing import Any
 
 import civa_jax
@@ -40,10 +41,19 @@ def _add_scans(parser: argparse.ArgumentParser) -> Any:
     add_input = _group(parser, "input")
     add_input(
         "scans",
-        nargs="+",
+        nargs="*",
+        action="extend",
+        default=[],
         metavar="BOLD",
         help="4D scans, patterns, folders of 3D volumes, a list of these, or an fMRIPrep folder",
     )
+    add_input(
+        "--manifest",
+        metavar="FILE",
+        help="in place of BOLD, a table with a row a run: file, person, and optionally session, "
+        "run, tr, mask, confounds and the participants' columns",
+    )
+    add_input("--exclude", nargs="+", metavar="ID", help="leave out these scans or people")
     add = _group(parser, "fMRIPrep folders")
     add("--task", help="needed if there are several")
     add(
@@ -62,7 +72,13 @@ def _add_preparation(parser: argparse.ArgumentParser, title: str) -> Any:
     add(
         "--confounds",
         metavar="STRATEGY",
-        help="regress out fMRIPrep's: motion, simple, simple-gsr, scrubbing, compcor or none",
+        help="regress out fMRIPrep's: motion, simple, simple-gsr, scrubbing, compcor or none; "
+        "all takes every column of a table",
+    )
+    add(
+        "--auto-censor",
+        action=argparse.BooleanOptionalAction,
+        help="censor volumes that are blank or not in the steady state (default: on)",
     )
     return add
 
@@ -74,11 +90,11 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         required=True,
         metavar="TEMPLATE",
-        help="one 4D or several 3D images",
+        help="one 4D or several 3D images, or an atlas of labels",
     )
     add("--mask", help="the voxels to use (default: fMRIPrep's masks, else automatic)")
     add("--labels", metavar="FILE", help="the maps' domains or names, or numbers that select some")
-    _add_preparation(parser, "preparation (default: none of these)")
+    _add_preparation(parser, "preparation")
     add = _group(parser, "reduction")
     add(
         "--no-scale-voxels",
@@ -155,6 +171,7 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
 def _add_running(parser: argparse.ArgumentParser) -> None:
     add = _group(parser, "running")
     add("--dry-run", action="store_true", default=False, help="check and describe the job only")
+    add("--write-manifest", metavar="FILE", help="with --dry-run: save who is who, for editing")
     add(
         "--cache",
         metavar="DIR",
@@ -221,6 +238,12 @@ def make_parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--no-group", dest="group", action="store_const", const=None, help="drop the group test"
     )
+    report.add_argument(
+        "--exclude",
+        nargs="*",
+        metavar="ID",
+        help="leave these scans or people out of the statistics; with no ID, take all back",
+    )
     _add_analysis(report)
 
     compare = command("compare", "compare the first result with others of the same subjects")
@@ -238,3 +261,20 @@ def make_parser() -> argparse.ArgumentParser:
     )
     cache.add_argument("--clear", action="store_true", default=False, help="delete its contents")
     return parser
+
+
+def parse(argv: Sequence[str] | None) -> dict[str, Any]:
+    """Return the command and its keywords, or exit with a message."""
+    parser = make_parser()
+    known, left = parser.parse_known_args(argv)
+    options = vars(known)
+    # Where scans are optional, argparse leaves over those that follow a flag.
+    if options.get("scans") == [] and not any(word.startswith("-") for word in left):
+        options["scans"], left = left, []
+    if left:
+        parser.error(f"unrecognized arguments: {' '.join(left)}")
+    if options.get("scans") == [] and "manifest" not in options:
+        parser.error("the scans are required: give BOLD..., or --manifest FILE")
+    if "write_manifest" in options and not options["dry_run"]:
+        parser.error("--write-manifest goes with --dry-run")
+    return options

@@ -14,25 +14,19 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-from civa_jax.cli.arguments import make_parser
+from civa_jax.cli.arguments import parse
 from civa_jax.errors import CivaWarning, InputError, SolverError
 from civa_jax.shell import memory
 from civa_jax.shell.storage import ArrayCache
 
-_NOTHING_DONE = "Dry run: no problem was found, and nothing was written."
-
 # The commands import the imaging libraries themselves, so that --help need not wait for them.
-
-
-def _compiled_programs(root: Path) -> Path:
-    return ArrayCache(root).folder / "compiled"
 
 
 def _keep_compiled_programs(cache: Any) -> None:
     """Let a second run skip compilation, unless the user has set JAX's cache up already."""
     from civa_jax.fmri.inputs.caching import cache_root, can_write_in
 
-    folder = _compiled_programs(cache_root(cache))
+    folder = ArrayCache(cache_root(cache)).compiled
     if (
         cache is not False
         and can_write_in(folder)
@@ -42,12 +36,17 @@ def _keep_compiled_programs(cache: Any) -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def _dry(description: str, options: dict[str, Any]) -> str:
+    written = f"only {options['write_manifest']}" if "write_manifest" in options else "nothing"
+    return f"{description}\nDry run: no problem was found, and {written} was written."
+
+
 def _fit(progress: bool, dry_run: bool, **options: Any) -> str:
     from civa_jax import fmri
     from civa_jax.fmri.reporting.terminal import describe_study
 
     if dry_run:
-        return f"{fmri.dry_run(**options)}\n{_NOTHING_DONE}"
+        return _dry(fmri.dry_run(**options), options)
     _keep_compiled_programs(options["cache"])
     return describe_study(fmri.fit_study(progress=progress, **options))
 
@@ -57,7 +56,7 @@ def _apply(progress: bool, dry_run: bool, **options: Any) -> str:
     from civa_jax.fmri.reporting.terminal import describe_study
 
     if dry_run:
-        return f"{application.dry_run(**options)}\n{_NOTHING_DONE}"
+        return _dry(application.dry_run(**options), options)
     return describe_study(application.apply_study(progress=progress, **options))
 
 
@@ -89,11 +88,10 @@ def _demo(progress: bool, out: str, overwrite: bool, seed: int) -> str:
 def _cache(progress: bool, cache: Any, clear: bool) -> str:
     from civa_jax.fmri.inputs.caching import cache_root
 
-    folder = ArrayCache(cache_root(cache)).folder
-    if clear and folder.exists():
-        shutil.rmtree(folder)
-    size = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
-    return f"{folder}: {memory.in_words(size)}"
+    store = ArrayCache(cache_root(cache))
+    if clear and store.folder.exists():
+        shutil.rmtree(store.folder)
+    return f"{store.folder}: {memory.in_words(store.size())}"
 
 
 _COMMANDS: dict[str, Any] = {
@@ -131,7 +129,7 @@ def _terminal_manners() -> Iterator[None]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``civa``. It exits with 0, with 2 for unusable input, 130 if stopped, or else 1."""
-    options = vars(make_parser().parse_args(argv))
+    options = parse(argv)
     command, progress = _COMMANDS[options.pop("command")], not options.pop("quiet")
     try:
         with _terminal_manners():

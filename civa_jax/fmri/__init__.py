@@ -4,8 +4,9 @@ import sys
 
 from civa_jax.fmri.analysis.comparison import Comparison
 from civa_jax.fmri.analysis.connectivity import fnc, fnc_difference, mean_fnc, paired_fnc_difference
+from civa_jax.fmri.analysis.spectra import power_ratio, power_spectra
 from civa_jax.fmri.analysis.statistics import TTest, group_test, paired_test
-from civa_jax.fmri.analysis.timecourses import clean_timecourses, power_ratio, power_spectra
+from civa_jax.fmri.analysis.timecourses import clean_timecourses
 from civa_jax.fmri.application import apply_study
 from civa_jax.fmri.demo import Cohort, simulate_cohort
 from civa_jax.fmri.pipeline import dry_run, fit_study, report_study

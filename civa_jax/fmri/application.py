@@ -10,15 +10,16 @@ import numpy as np
 from civa_jax.errors import InputError
 from civa_jax.fmri.analysis.evidence import Checks
 from civa_jax.fmri.analysis.matches import warn_of_poor_matches
-from civa_jax.fmri.inputs.coverage import own_voxels
+from civa_jax.fmri.inputs.coverage import Surveyed
 from civa_jax.fmri.inputs.plan import Earlier, Plan
-from civa_jax.fmri.inputs.planning import plan_application
+from civa_jax.fmri.inputs.planning import Destination, plan_application
 from civa_jax.fmri.inputs.reduction import ReducedScans, ScanReader
 from civa_jax.fmri.inputs.settings import ApplyOptions, inherited
-from civa_jax.fmri.pipeline import carry_out, check_target
+from civa_jax.fmri.inputs.versions import Versions
+from civa_jax.fmri.pipeline import carry_out, destination_of
 from civa_jax.fmri.results.earlier import earlier_networks
 from civa_jax.fmri.results.layout import DEMIXING, EVIDENCE, MASK
-from civa_jax.fmri.results.networks import write_guide, write_networks
+from civa_jax.fmri.results.networks import write_guide, write_inputs, write_networks
 from civa_jax.fmri.results.record import FitRecord
 from civa_jax.fmri.results.study import Study, load_study
 from civa_jax.fmri.results.summary import Solution, component_records, fit_record
@@ -34,47 +35,43 @@ from civa_jax.shell.storage import ArrayCache
 
 def _plan(
     study: PathLike | Study,
-    scans: Images,
-    out: PathLike,
+    scans: Images | None,
     references: Images | None,
-    overwrite: bool,
-    cache: PathLike | bool,
+    destination: Destination,
     options: ApplyOptions,
     notes: Notes,
 ) -> tuple[Plan[Earlier], Solution]:
     source = load_study(study.folder if isinstance(study, Study) else study)
-    target = Path(out).expanduser()
+    target = destination.out
     if target.exists() and target.samefile(source.folder):
         raise InputError(f"{target} is the result that is being applied. Choose another --out.")
     fitted = dataclasses.replace(source.record.settings, mask=source.folder / MASK)
     settings = inherited(fitted, source.analysis_record.settings, options, notes)
     earlier = earlier_networks(source, references, notes)
-    check = functools.partial(check_target, target, overwrite)
-    plan = plan_application(
-        scans, earlier, target, *settings, check_target=check, cache=cache, notes=notes
-    )
+    plan = plan_application(scans, earlier, *settings, destination, notes)
     return plan, Solution.taken_from(source.record, source.folder)
 
 
 def dry_run(
     study: PathLike | Study,
-    scans: Images,
+    scans: Images | None,
     out: PathLike,
     *,
     references: Images | None = None,
     overwrite: bool = False,
     cache: PathLike | bool = True,
+    write_manifest: PathLike | None = None,
     **options: Unpack[ApplyOptions],
 ) -> str:
-    """Check the job that `apply_study` would do and describe it, without writing anything."""
-    notes = Notes()
-    plan, _ = _plan(study, scans, out, references, overwrite, cache, options, notes)
+    """Check the job that `apply_study` would do and describe it, as `pipeline.dry_run` does."""
+    notes, destination = Notes(), destination_of(out, overwrite, cache, write_manifest)
+    plan, _ = _plan(study, scans, references, destination, options, notes)
     return plan.describe(notes)
 
 
 def apply_study(
     study: PathLike | Study,
-    scans: Images,
+    scans: Images | None,
     out: PathLike,
     *,
     references: Images | None = None,
@@ -96,8 +93,8 @@ def apply_study(
         **options: Those of `fit_study` that select and prepare scans, clean time courses and
             test groups. Preparation and cleaning are the earlier result's unless given.
     """
-    notes = Notes()
-    plan, solution = _plan(study, scans, out, references, overwrite, cache, options, notes)
+    notes, destination = Notes(), destination_of(out, overwrite, cache)
+    plan, solution = _plan(study, scans, references, destination, options, notes)
     return carry_out(plan, functools.partial(_apply, solution), overwrite, notes, progress)
 
 
@@ -111,12 +108,19 @@ def _apply(
     progress: bool,
 ) -> FitRecord:
     """Write an earlier result's networks for the plan's scans, and return their record."""
-    scans, earlier, size, store = plan.scans, plan.template, plan.n_components, ArrayCache(cache)
+    settings, earlier, size, store = (
+        plan.settings,
+        plan.template,
+        plan.n_components,
+        ArrayCache(cache),
+    )
     space, guide, labels = earlier.space, earlier.guide, earlier.labels
     with timed("survey"):
-        reader = ScanReader(
-            scans, space, plan.settings, own_voxels(scans, space, store, notes, progress)
-        )
+        surveyed = Surveyed(plan.scans, plan.grid, settings.auto_censor, store, notes, progress)
+        usable = surveyed.own_voxels(space, notes)
+        plan, scans = dataclasses.replace(plan, scans=surveyed.scans), surveyed.scans
+    reader = ScanReader(scans, space, settings, usable)
+    versions = Versions(reader, store)
     checks = Checks(ReducedScans(reader, size, store), guide.references, store)
     explained, demixing = [0.0] * len(scans), np.zeros((len(scans), size, size))
     similarities = np.zeros((len(scans), len(labels.names)))
@@ -129,6 +133,7 @@ def _apply(
             reduction = reduce_scan(reader[index], size)
             explained[index] = float(reduction.explained)
             demixing[index] = nearest_demixing(reduction, own.maps)
+            versions.see(index)
         with timed("evidence"):
             checks.see(index)
         reader.release()
@@ -137,7 +142,9 @@ def _apply(
     with timed("maps"):
         names = [component.name for component in component_records(labels, size)]
         write_networks(stage, scans, networks_of, names, space, progress)
+        versions.conclude(notes)
         write_guide(stage, guide, space)
+        write_inputs(stage, plan.table, scans)
         np.save(stage / DEMIXING, demixing)
     with timed("evidence"):
         table, evidence = checks.conclude(labels.names, notes)

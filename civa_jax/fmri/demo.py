@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from tqdm import tqdm
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.inputs.scans import SIMULATED
+from civa_jax.fmri.inputs.opening import SIMULATED
 from civa_jax.fmri.pipeline import fit_study
 from civa_jax.fmri.results import folder as folders
 from civa_jax.fmri.results.layout import STUDY

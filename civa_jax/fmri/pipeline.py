@@ -1,7 +1,6 @@
 """The whole job: from NIfTI files to a result folder with a report."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Unpack
@@ -12,9 +11,9 @@ from civa_jax.fmri.analysis.evidence import Checks
 from civa_jax.fmri.analysis.matches import warn_of_poor_matches
 from civa_jax.fmri.analysis.stage import analyse
 from civa_jax.fmri.inputs.caching import open_cache
-from civa_jax.fmri.inputs.coverage import choose_voxels
+from civa_jax.fmri.inputs.coverage import Surveyed
 from civa_jax.fmri.inputs.plan import Plan
-from civa_jax.fmri.inputs.planning import make_plan
+from civa_jax.fmri.inputs.planning import Destination, components_for, make_plan
 from civa_jax.fmri.inputs.reduction import ReducedScans, ScanReader, estimated_components
 from civa_jax.fmri.inputs.scans import Scan
 from civa_jax.fmri.inputs.settings import (
@@ -25,18 +24,19 @@ from civa_jax.fmri.inputs.settings import (
     split_options,
 )
 from civa_jax.fmri.inputs.template import Template
+from civa_jax.fmri.inputs.versions import Versions
 from civa_jax.fmri.reporting.report import write_study_report
 from civa_jax.fmri.results import folder
 from civa_jax.fmri.results.layout import (
     DEMIXING,
     EVIDENCE,
     GROUPS,
+    MANIFEST,
     REPORT,
     STUDY,
-    fit_paths,
     study_paths,
 )
-from civa_jax.fmri.results.networks import write_guide, write_networks
+from civa_jax.fmri.results.networks import write_guide, write_inputs, write_networks
 from civa_jax.fmri.results.record import FitRecord, as_json
 from civa_jax.fmri.results.study import Study, load_study
 from civa_jax.fmri.results.summary import Solution, component_records, fit_record
@@ -55,46 +55,51 @@ from civa_jax.shell.arguments import PathLike
 from civa_jax.shell.storage import ArrayCache
 
 
-def check_target(out: Path, overwrite: bool, scans: list[Scan]) -> None:
+def _check_target(out: Path, overwrite: bool, scans: list[Scan]) -> None:
     """Refuse a folder in which the results of these scans would replace anything unasked."""
     folder.check_target(out, STUDY, study_paths([scan.id for scan in scans]), overwrite)
 
 
 def _plan(
-    scans: Images,
+    scans: Images | None,
     references: Images,
-    out: PathLike,
-    overwrite: bool,
-    cache: PathLike | bool,
+    destination: Destination,
     options: StudyOptions,
     notes: Notes,
 ) -> Plan[Template]:
     fitting, analysing = split_options(options, FitSettings, AnalysisSettings)
+    analysing.pop("exclude", None)  # the fit itself leaves them out
     settings = FitSettings(**fitting), AnalysisSettings(**analysing)
-    target = Path(out).expanduser()
-    check = functools.partial(check_target, target, overwrite)
-    return make_plan(
-        scans, references, target, *settings, check_target=check, cache=cache, notes=notes
-    )
+    return make_plan(scans, references, *settings, destination, notes)
+
+
+def destination_of(
+    out: PathLike, overwrite: bool, cache: PathLike | bool, manifest: PathLike | None = None
+) -> Destination:
+    """Return where a job that makes a study writes."""
+    return Destination(Path(out).expanduser(), overwrite, cache, _check_target, manifest)
 
 
 def dry_run(
-    scans: Images,
+    scans: Images | None,
     references: Images,
     out: PathLike,
     *,
     overwrite: bool = False,
     cache: PathLike | bool = True,
+    write_manifest: PathLike | None = None,
     **options: Unpack[StudyOptions],
 ) -> str:
-    """Check the job that `fit_study` would do and describe it, without writing anything."""
-    notes = Notes()
-    plan = _plan(scans, references, out, overwrite, cache, options, notes)
-    return plan.describe(notes)
+    """Check the job that `fit_study` would do and describe it.
+
+    Nothing is written but ``write_manifest``: the table of who is who, even if it is refused.
+    """
+    notes, destination = Notes(), destination_of(out, overwrite, cache, write_manifest)
+    return _plan(scans, references, destination, options, notes).describe(notes)
 
 
 def fit_study(
-    scans: Images,
+    scans: Images | None,
     references: Images,
     out: PathLike,
     *,
@@ -107,8 +112,8 @@ def fit_study(
 
     Args:
         scans: 4D images or their paths, patterns, folders of 3D volumes, a text file that lists
-            any of these, or an fMRIPrep folder.
-        references: The template: a 4D image, or several 3D ones.
+            any of these, an fMRIPrep folder, or a manifest. None if ``manifest`` names one.
+        references: The template: a 4D image, several 3D ones, or an atlas of labels.
         out: The result folder.
         overwrite: Replace an earlier result there. Other files are never touched.
         cache: Where reductions, moments and checkpoints are kept: a folder, True for the user's
@@ -122,7 +127,7 @@ def fit_study(
         InputError: With every problem that the headers and tables show, before the long work.
     """
     notes = Notes()
-    plan = _plan(scans, references, out, overwrite, cache, options, notes)
+    plan = _plan(scans, references, destination_of(out, overwrite, cache), options, notes)
     return carry_out(plan, _fit, overwrite, notes, progress)
 
 
@@ -132,14 +137,19 @@ def report_study(
     """Redo a study's statistics and report without solving again, as ``civa report`` does.
 
     ``options`` are those of the time courses and the group test; the others keep their stored
-    values. Giving ``group`` begins a new test, with no contrast or covariates from the last.
+    values. Giving ``group`` begins a new test, without the last one's contrast, covariates and
+    ``pooled``. ``exclude`` leaves scans out of the statistics, though not out of the mean maps.
     """
     path = load_study(study.folder if isinstance(study, Study) else study).folder
     with folder.locked(path):
         loaded = load_study(path)
-        settings = loaded.analysis_record.settings.changed(options, path / GROUPS)
+        manifest = path / MANIFEST if loaded.record.settings.manifest else None
+        last = loaded.analysis_record.settings
+        from_manifest = last.participants == loaded.record.settings.manifest
+        stored = manifest if manifest and from_manifest else path / GROUPS
+        settings = last.changed(options, stored, manifest)
         summary = _report(loaded, settings, folder.staging(path), progress)
-        folder.commit(path, STUDY, summary, keep=fit_paths(loaded.ids, summary["format_version"]))
+        folder.commit(path, STUDY, summary, keep=loaded.fit_files)
         return load_study(path)
 
 
@@ -153,7 +163,7 @@ def carry_out(
     """Find the networks, analyse and report them, and commit the folder."""
     with folder.locked(plan.out), open_cache(plan.cache, notes) as cache_folder:
         # Another command may have finished there since the plan was checked.
-        check_target(plan.out, overwrite, plan.scans)
+        _check_target(plan.out, overwrite, plan.scans)
         stage, timed = folder.staging(plan.out), Stopwatch()
         record = find_networks(plan, stage, cache_folder, notes, timed, progress)
         with timed("report"):
@@ -177,8 +187,11 @@ def _fit(
     """Write the networks under ``stage``, and return their record."""
     settings, labels, store = plan.settings, plan.template.labels, ArrayCache(cache)
     with timed("survey"):
-        inside, n_dropped = choose_voxels(plan.runs, plan.grid, plan.mask, store, notes, progress)
+        surveyed = Surveyed(plan.scans, plan.grid, settings.auto_censor, store, notes, progress)
+        inside, n_dropped = surveyed.choose_voxels(plan.mask, notes)
         space = Volume(plan.grid, inside)
+        size = components_for(surveyed.scans, settings, len(labels.maps))
+        plan = dataclasses.replace(plan, scans=surveyed.scans, n_components=size)
         plan.check_voxels(space.size)
         references = plan.template.sample(plan.grid, inside)
     with timed("reduction"):
@@ -188,11 +201,14 @@ def _fit(
             plan = dataclasses.replace(plan, n_components=size)
             plan.check_voxels(space.size)
         reduced = ReducedScans(reader, plan.n_components, store)
-        checks, explained = Checks(reduced, references, store), []
+        checks, versions = Checks(reduced, references, store), Versions(reader, store)
+        explained = []
         for index, share in reduced.reduce_all(len(references), progress):
             explained.append(share)
+            versions.see(index)
             with timed("evidence"):
                 checks.see(index)
+        versions.conclude(notes)
     with timed("evidence"):
         table, evidence = checks.conclude(labels.names, notes)
         write_table(stage / EVIDENCE, table)
@@ -220,6 +236,7 @@ def _fit(
         names = [component.name for component in component_records(labels, plan.n_components)]
         write_networks(stage, plan.scans, networks_of, names, space, progress)
         write_guide(stage, guide, space)
+        write_inputs(stage, plan.table, plan.scans)
         np.save(stage / DEMIXING, best.demixing)
     warn_of_poor_matches(similarities, [scan.id for scan in plan.scans], labels.names, notes)
     return fit_record(

@@ -62,7 +62,8 @@ def test_sessions_kept_apart_count_once_and_confounds_are_gone(fit, options, ref
 
 
 def test_joined_sessions_are_one_subject(fit, options):
-    study = fit(**options, join_runs=True, drop_volumes=2, participant_label=["01", "sub-02", "03"])
+    chosen = {"participant_label": ["01", "sub-02", "03"], "low_pass": None}
+    study = fit(**options, **chosen, join_runs=True, drop_volumes=2)
     assert study.ids == IDS[:3]
     series = study.timecourses("sub-01")["Front_01"]
     truth = np.concatenate([simulate(seed)[1][2:, 0] for seed in (0, 1)])
@@ -87,7 +88,7 @@ def test_an_applied_result_denoises_and_joins_as_the_fit_did(fit, options, deriv
         ({"task": "nback"}, "no task 'nback'.*rest"),
         ({"participant_label": ["02", "77"]}, "no fitting scan for sub-77"),
         ({"participant_label": "01"}, "only one subject"),
-        ({"confounds": "simple"}, "sub-01_ses-1.*tsv has no column trans_x_derivative1"),
+        ({"confounds": "simple"}, "confounds of sub-01.* cannot be loaded.*trans_x_derivative1"),
         ({"components": 35}, "largest N that works is 32"),
     ],
 )

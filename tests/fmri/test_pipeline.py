@@ -103,7 +103,11 @@ def test_a_folder_of_each_format_version_opens_whole(tmp_path, version):
     again = fmri.report_study(study)
     pd.testing.assert_frame_equal(again.fnc_difference, stored)
     assert again.summary["format_version"] == version
-    assert set(again.summary["files"]) == {*study.summary["files"], "report.html"}
+    assert set(again.summary["files"]) == {
+        *study.summary["files"],
+        "report.html",
+        "group/scans.tsv",
+    }
     page = (again.folder / "report.html").read_text(encoding="utf-8")
     assert "The plateau" in page
     assert (again.evidence is None) == ("did not check its networks" in page) == (version == 1)

@@ -1,16 +1,11 @@
-"""Label files, participant tables and ids."""
+"""Label files and participant tables."""
 
 import contextlib
-from pathlib import Path
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from civa_jax import CivaWarning, InputError
-from civa_jax.errors import Problems
 from civa_jax.fmri.inputs.labels import read_labels
-from civa_jax.fmri.inputs.naming import name_scans
 from civa_jax.fmri.inputs.participants import read_design
 from civa_jax.notes import Notes
 
@@ -26,7 +21,14 @@ TABLE = (
 def design(tmp_path):
     def read(text, encoding="utf-8", people=PEOPLE, contrast=None, covariates=("age",)):
         (tmp_path / "table.csv").write_bytes(text.encode(encoding))
-        return read_design(tmp_path / "table.csv", people, "group", contrast, covariates, Notes())
+        return read_design(
+            tmp_path / "table.csv",
+            dict.fromkeys(people, ()),
+            "group",
+            contrast,
+            covariates,
+            Notes(),
+        )
 
     return read
 
@@ -152,33 +154,3 @@ def test_labels_that_do_not_fit(tmp_path, text):
 def test_gifts_label_files(shared, pattern, n_maps, count, index, name):
     labels = read_labels(next((shared / "labels").glob(pattern)), n_maps)
     assert (len(labels.maps), labels.names[index]) == (count, name)
-
-
-@pytest.mark.parametrize(
-    ("paths", "ids", "n_people"),
-    [
-        (["sub-01_bold.nii.gz", "sub-02_task-a_desc-preproc_bold.nii"], ["sub-01", "sub-02"], 2),
-        (
-            ["sub-1_task-a_run-1_bold.nii", "sub-1_task-a_run-2_bold.nii"],
-            ["sub-1_run-1", "sub-1_run-2"],
-            1,
-        ),
-        (["sub-1/ses-a/rest.nii", "sub-1/ses-b/rest.nii"], ["sub-1_ses-a", "sub-1_ses-b"], 1),
-        (["50772/func/rest.nii", "50773/func/rest.nii"], ["50772", "50773"], 2),
-        (["a/sub-01_bold.nii", "b/sub-01_bold.nii"], ["a_sub-01", "b_sub-01"], 2),
-        (["=x y.nii", "X_y.nii", "...nii"], ["x_y", "X_y_2", "scan"], 3),
-    ],
-)
-def test_ids(paths, ids, n_people):
-    problems = Problems()
-    names = name_scans([Path(path) for path in paths], problems)
-    problems.raise_any()
-    assert [name.id for name in names] == ids
-    assert len({name.person for name in names}) == n_people
-
-
-@given(st.lists(st.text("sub-1A_a.=<é \\", min_size=1, max_size=8), min_size=1, max_size=6))
-def test_ids_are_always_unique_and_harmless(stems):
-    ids = [name.id for name in name_scans([Path(f"{stem}.nii") for stem in stems], Problems())]
-    assert len({each.casefold() for each in ids}) == len(stems)
-    assert all(each[0].isalnum() and not set(each) & set("/\\<= ") for each in ids)

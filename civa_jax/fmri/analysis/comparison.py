@@ -13,6 +13,7 @@ from civa_jax.fmri.analysis.connectivity import (
     paired_fnc_difference,
     within_domain_counts,
 )
+from civa_jax.fmri.inputs.scans import scans_by_person
 from civa_jax.fmri.results.study import Study
 from civa_jax.notes import Notes, listed
 
@@ -36,15 +37,19 @@ class Comparison:
     paired: dict[str, pd.DataFrame]
 
 
+def _people(study: Study) -> dict[str, list[str]]:
+    return scans_by_person(study.included(study.analysis_record.settings.exclude))
+
+
 def check_alike(studies: Sequence[Study], notes: Notes) -> None:
     """Refuse studies of other people or networks, and warn of other cleaning."""
     first, problems = studies[0], Problems()
     for other in studies[1:]:
         both = f"{first.folder} and {other.folder}"
-        if unshared := set(first.people) ^ set(other.people):
+        if unshared := set(_people(first)) ^ set(_people(other)):
             problems.add(
                 f"{both} are not of the same subjects: only one has {listed(sorted(unshared))}. "
-                "Fit both on the same scans."
+                "Fit both on the same scans, and exclude the same."
             )
         if set(first.networks) != set(other.networks):
             problems.add(f"{both} have different networks. Fit both with one template and labels.")
@@ -65,7 +70,7 @@ def compare(studies: dict[str, Study], alpha: float, notes: Notes) -> Comparison
     names, consistency, ratios, paired, rows = first.networks, {}, {}, {}, []
 
     def matrices(study: Study) -> list[np.ndarray]:
-        scans = (study.people[person] for person in first.people)
+        scans = map(_people(study).__getitem__, _people(first))
         return [mean_fnc([study.fnc(each).loc[names, names] for each in ids]) for ids in scans]
 
     baseline = matrices(first)
@@ -84,7 +89,8 @@ def compare(studies: dict[str, Study], alpha: float, notes: Notes) -> Comparison
         else:
             notes.remark(f"{label} has one run, so no cross-joint-ISI; fit it with --runs.")
         if (table := study.power_ratio) is not None:
-            ratios[label] = table.mean().to_numpy()
+            ids = [each for own in _people(study).values() for each in own]
+            ratios[label] = table.loc[ids].mean().to_numpy()
             row["median_power_ratio"] = np.median(ratios[label])
         else:
             notes.remark(f"{label} has no power ratio: its TR is unknown or too long.")

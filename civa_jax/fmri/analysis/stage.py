@@ -1,7 +1,7 @@
 """From a fitted study to its spectra, connectivity and group tests."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,20 +9,21 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from civa_jax.errors import InputError
-from civa_jax.fmri.analysis import timecourses as signals
-from civa_jax.fmri.analysis.connectivity import fnc, fnc_difference, mean_fnc
+from civa_jax.fmri.analysis.connectivity import fnc_difference, mean_fnc
+from civa_jax.fmri.analysis.per_scan import analyse_scan
+from civa_jax.fmri.analysis.quality import quality_table
 from civa_jax.fmri.analysis.statistics import group_test
-from civa_jax.fmri.inputs.analysis_tables import check_analysis, timecourse_confounds
+from civa_jax.fmri.inputs.analysis_tables import check_analysis
+from civa_jax.fmri.inputs.design import design_matrix, maps_at_once
 from civa_jax.fmri.inputs.participants import GroupDesign
-from civa_jax.fmri.inputs.scans import RunRecord
+from civa_jax.fmri.inputs.scans import scans_by_person
 from civa_jax.fmri.inputs.settings import AnalysisSettings
 from civa_jax.fmri.results import layout as files
 from civa_jax.fmri.results.networks import write_maps
 from civa_jax.fmri.results.record import AnalysisRecord, GroupTestRecord
 from civa_jax.fmri.results.study import Study
 from civa_jax.fmri.results.tables import write_table
-from civa_jax.notes import Notes
+from civa_jax.notes import Notes, listed
 
 _SPECTRUM_POINTS = 129
 
@@ -35,7 +36,8 @@ class Analysis:
         record: The ``analysis`` entry of ``summary.json``.
         fnc: The group's mean connectivity.
         spectra: Frequencies by networks, averaged over people.
-        power_ratio: Scans by networks.
+        power_ratio: Scans by networks, without the excluded.
+        quality: A row a scan.
         difference: The group test of every pair.
         significant_maps: The group test's t where q < alpha, a volume a component.
     """
@@ -44,62 +46,13 @@ class Analysis:
     fnc: np.ndarray
     spectra: pd.DataFrame | None
     power_ratio: pd.DataFrame | None
+    quality: pd.DataFrame
     difference: pd.DataFrame | None
     significant_maps: Any
 
 
-def _bridged(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """Fill censored volumes by straight lines, so that filters and spectra see an even series."""
-    times = np.arange(len(values))
-    return np.column_stack([np.interp(times, times[kept], column[kept]) for column in values.T])
-
-
-def _analyse_scan(
-    timecourses: np.ndarray,
-    runs: Sequence[RunRecord],
-    settings: AnalysisSettings,
-    notes: Notes,
-) -> tuple[np.ndarray, list[pd.DataFrame], list[np.ndarray]]:
-    """Return a scan's FNC, and its runs' spectra and power ratios where they exist."""
-    cleaned, spectra, ratios = [], [], []
-    ends = np.cumsum([run.n_volumes for run in runs])[:-1]
-    for run, values in zip(runs, np.split(timecourses, ends), strict=True):
-        tr = settings.tr or run.tr
-        kept = ~np.isin(np.arange(len(values)), run.censored)
-        values = signals.clean_timecourses(
-            _bridged(values, kept),
-            detrend=settings.detrend,
-            confounds=timecourse_confounds(run, settings),
-            despike=False,
-            low_pass=None,
-        )
-        if tr is None:
-            notes.about(run.id, "TR is unknown, so there are no spectra. Give --tr.")
-        elif len(values) < signals.FEWEST_VOLUMES_FOR_SPECTRA:
-            notes.about(run.id, "there are too few volumes for spectra.")
-        else:
-            frequencies, power = signals.power_spectra(values, tr)
-            spectra.append(pd.DataFrame(power, frequencies))
-            try:
-                ratios.append(signals.power_ratio(values, tr))
-            except InputError as error:
-                notes.about(run.id, str(error))
-        with notes.capturing(run.id):
-            values = signals.clean_timecourses(
-                values,
-                tr,
-                detrend=False,
-                despike=settings.despike,
-                low_pass=settings.low_pass,
-                high_pass=settings.high_pass,
-            )[kept]
-        cleaned.append(values - values.mean(axis=0))
-    return fnc(np.concatenate(cleaned)), spectra, ratios
-
-
-def _mean_spectra(study: Study, spectra: dict[str, list[pd.DataFrame]]) -> pd.DataFrame | None:
+def _mean_spectra(people: list[list[pd.DataFrame]], networks: list[str]) -> pd.DataFrame | None:
     """Average over people, up to the highest frequency that every TR allows."""
-    people = [[each for scan in ids for each in spectra[scan]] for ids in study.people.values()]
     if not any(people):
         return None
     highest = min(each.index[-1] for own in people for each in own)
@@ -109,11 +62,12 @@ def _mean_spectra(study: Study, spectra: dict[str, list[pd.DataFrame]]) -> pd.Da
         return np.array([np.interp(common, one.index, column) for column in one.to_numpy().T]).T
 
     means = [np.mean([resampled(each) for each in own], axis=0) for own in people if own]
-    return pd.DataFrame(np.mean(means, axis=0), common, study.networks)
+    return pd.DataFrame(np.mean(means, axis=0), common, networks)
 
 
 def _map_differences(
     study: Study,
+    people: dict[str, list[str]],
     design: GroupDesign,
     options: dict[str, Any],
     alpha: float,
@@ -121,50 +75,58 @@ def _map_differences(
     progress: bool,
 ) -> tuple[Any, list[int]]:
     """Test every voxel of every map; q is corrected within each map."""
-    space, scans_of = study.space, study.people
+    space, n_maps = study.space, len(study.names)
 
-    def person_maps() -> Iterator[np.ndarray]:
+    def person_maps(block: slice) -> Iterator[np.ndarray]:
         for person in tqdm(
             design.groups.index, "Testing maps", disable=not progress, unit="subject"
         ):
-            own = [
-                study.values(files.subject_file(scan, "maps.nii.gz")) for scan in scans_of[person]
-            ]
-            yield np.mean(own, axis=0)
+            names = [files.subject_file(scan, "maps.nii.gz") for scan in people[person]]
+            yield np.mean([study.values(name)[block].copy() for name in names], axis=0)
 
-    test = group_test(person_maps(), design.groups.tolist(), **options)
-    write_maps(folder / files.DIFFERENCE_T, test.t, space)
-    write_maps(folder / files.DIFFERENCE_Q, test.q, space, outside=1)
-    significant = space.to_image(np.where(test.q < alpha, test.t, 0).astype(np.float32))
-    return significant, (test.q < alpha).sum(axis=1).tolist()
+    matrix = design_matrix((design.groups == design.contrast[0]).to_numpy(), design.covariates)
+    step, (t, q) = maps_at_once(matrix, n_maps, space.size), np.empty((2, n_maps, space.size))
+    for block in (slice(first, first + step) for first in range(0, n_maps, step)):
+        test = group_test(person_maps(block), design.groups.tolist(), **options)
+        t[block], q[block] = test.t, test.q
+        del test
+    write_maps(folder / files.DIFFERENCE_T, t, space)
+    write_maps(folder / files.DIFFERENCE_Q, q, space, outside=1)
+    significant = space.to_image(np.where(q < alpha, t, 0).astype(np.float32))
+    return significant, (q < alpha).sum(axis=1).tolist()
 
 
 def analyse(
     study: Study, settings: AnalysisSettings, folder: Path, notes: Notes, progress: bool
 ) -> Analysis:
     """Compute the statistics of ``study``, and write their files under ``folder``."""
-    scans, networks = study.record.inputs.scans, study.networks
-    design = check_analysis(scans, settings, notes)
-    matrices, spectra, ratios = {}, {}, {}
-    for scan in tqdm(scans, "Connectivity", disable=not progress, unit="scan"):
-        subject = scan.id
-        timecourses = study.timecourses(subject)[networks].to_numpy()
-        matrices[subject], spectra[subject], own = _analyse_scan(
-            timecourses, scan.runs, settings, notes
+    networks, included = study.networks, study.included(settings.exclude)
+    people, ids = scans_by_person(included), [scan.id for scan in included]
+    if left_out := sorted({*study.ids} - {*ids}):
+        notes.remark(
+            f"Excluded from the statistics, as asked: {listed(left_out, 40)}. They are still in "
+            "the fit, and so in the mean maps and the evidence."
         )
-        if own:
-            ratios[subject] = np.mean(own, axis=0)
-        table = pd.DataFrame(matrices[subject], networks, networks)
-        write_table(folder / files.subject_file(subject, "fnc.tsv"), table, "component")
+    design = check_analysis(included, settings, notes, stated=bool(study.record.settings.manifest))
+    found = {}
+    for scan in tqdm(study.record.inputs.scans, "Connectivity", disable=not progress, unit="scan"):
+        found[scan.id] = analyse_scan(study, scan, settings, notes)
+        table = pd.DataFrame(found[scan.id].fnc, networks, networks)
+        write_table(folder / files.subject_file(scan.id, "fnc.tsv"), table, "component")
     notes.flush()
-    by_person = {who: mean_fnc([matrices[i] for i in ids]) for who, ids in study.people.items()}
+    quality = quality_table(study, found, settings.tr, ids, notes)
+    write_table(folder / files.QUALITY, quality, "id")
+    by_person = {who: mean_fnc([found[each].fnc for each in own]) for who, own in people.items()}
     mean = mean_fnc(list(by_person.values()))
     write_table(folder / files.FNC, pd.DataFrame(mean, networks, networks), "component")
-    if (mean_spectra := _mean_spectra(study, spectra)) is not None:
+    spectra = [[one for each in own for one in found[each].spectra] for own in people.values()]
+    if (mean_spectra := _mean_spectra(spectra, networks)) is not None:
         write_table(folder / files.SPECTRA, mean_spectra, "frequency_hz")
-    ratio_table = pd.DataFrame(ratios, networks).T.reindex(study.ids) if ratios else None
-    if ratio_table is not None:
-        write_table(folder / files.POWER_RATIO, ratio_table, "id")
+    ratios = {i: np.mean(own.power_ratios, axis=0) for i, own in found.items() if own.power_ratios}
+    ratio_table = pd.DataFrame(ratios, networks).T
+    if ratios:
+        write_table(folder / files.POWER_RATIO, ratio_table.reindex(study.ids), "id")
+    shown_ratios = ratio_table.reindex(ids) if ratios.keys() & ids else None
 
     difference, significant, test = None, None, None
     if design is not None:
@@ -176,7 +138,7 @@ def analyse(
             difference = fnc_difference(tested, design.groups.tolist(), networks, **options)
             write_table(folder / files.FNC_DIFFERENCE, difference)
         significant, counts = _map_differences(
-            study, design, options, settings.alpha, folder, progress
+            study, people, design, options, settings.alpha, folder, progress
         )
         test = GroupTestRecord(
             contrast=list(design.contrast),
@@ -190,4 +152,4 @@ def analyse(
     record = AnalysisRecord(
         settings=settings, group_test=test, warnings=notes.warnings, remarks=notes.remarks
     )
-    return Analysis(record, mean, mean_spectra, ratio_table, difference, significant)
+    return Analysis(record, mean, mean_spectra, shown_ratios, quality, difference, significant)

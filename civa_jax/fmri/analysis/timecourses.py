@@ -1,30 +1,32 @@
-"""Cleaning time courses, and their spectra. Arrays are (volumes, components)."""
+"""Cleaning time courses. Arrays are (volumes, components)."""
 
 import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import integrate, signal, stats
+from scipy import interpolate, signal, stats
 
 from civa_jax.errors import CivaWarning, InputError
 from civa_jax.series.scaling import nuisance_basis
 from civa_jax.validation import check_band, finite_array, positive_number
 
-LOW_BAND_END, HIGH_BAND_START = 0.10, 0.15
-LONGEST_TR_FOR_RATIO = 3.33
-FEWEST_VOLUMES_FOR_SPECTRA = 8
 _LAYOUT = "(volumes, components)"
 _SPIKE_BEGINS, _SPIKE_CEILING = 2.5, 4.0
+# Over a longer gap a spline swings far beyond the data.
+_LONGEST_SPLINE = 5
 
 
-def _residuals(values: np.ndarray, regressors: np.ndarray) -> np.ndarray:
-    basis = nuisance_basis(regressors)
+def _without(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return values - basis @ (basis.T @ values)
 
 
-def _despiked(values: np.ndarray) -> np.ndarray:
+def _residuals(values: np.ndarray, regressors: np.ndarray) -> np.ndarray:
+    return _without(values, nuisance_basis(regressors))
+
+
+def _despiked(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
     """Squeeze what lies over 2.5 robust deviations from a slow curve to at most 4."""
-    phase = np.pi * (np.arange(len(values)) + 0.5) / len(values)
+    phase = np.pi * (np.flatnonzero(kept) + 0.5) / len(kept)
     slow = np.cos(np.outer(phase, np.arange(1, 3 + len(values) // 30)))
     deviations = _residuals(values, slow)
     deviations -= np.median(deviations, axis=0)
@@ -45,10 +47,10 @@ def _filtered(
             continue
         step = f"the {name[:-4]}-pass filter at {edge:g} Hz was skipped"
         if tr is None:
-            warnings.warn(f"TR is unknown, so {step}. Give the TR.", CivaWarning, stacklevel=3)
+            warnings.warn(f"TR is unknown, so {step}. Give the TR.", CivaWarning, stacklevel=4)
         elif edge >= 0.5 / tr:
             reason = f"TR = {tr:g} s samples nothing above {0.5 / tr:.3g} Hz"
-            warnings.warn(f"{reason}, so {step}.", CivaWarning, stacklevel=3)
+            warnings.warn(f"{reason}, so {step}.", CivaWarning, stacklevel=4)
         else:
             edges[name] = edge
     if not edges or tr is None:
@@ -57,6 +59,85 @@ def _filtered(
     sections = signal.butter(5, cutoff, kind, fs=1 / tr, output="sos")
     short = len(values) <= 3 * (2 * len(sections) + 1)
     return signal.sosfiltfilt(sections, values, axis=0, padlen=len(values) - 1 if short else None)
+
+
+def _bridged(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Spread rows over all volumes, so that a filter sees an even series. Both ends are kept."""
+    if kept.all():
+        return values
+    times, known = np.arange(len(kept)), np.flatnonzero(kept)
+    curve = interpolate.CubicSpline(known, values)
+    line = interpolate.make_interp_spline(known, values, k=1)
+    gaps = np.cumsum(kept)
+    short = np.bincount(gaps)[gaps] <= _LONGEST_SPLINE + 1
+    return np.where(short[:, None], curve(times), line(times))
+
+
+class Cleaning:
+    """One model of a run's trend, confounds and band, fitted on the volumes that are kept.
+
+    The confounds pass through the same filter as the data and are regressed out last, so no step
+    puts back what another removed (Lindquist et al. 2019, Human Brain Mapping 40:2358).
+    """
+
+    def __init__(self, kept: np.ndarray, detrend: bool, confounds: np.ndarray) -> None:
+        """Take a mark and a row of ``confounds`` for every volume."""
+        times = np.flatnonzero(kept)
+        self._kept, self._span = kept, kept[times[0] : times[-1] + 1]
+        trend = nuisance_basis(times[:, None][:, : int(detrend)].astype(float))
+        self._model = trend[:, :0]
+        if detrend or confounds.size:
+            self._model = nuisance_basis(np.hstack([trend, confounds[kept]]))
+        beyond, sizes, _ = np.linalg.svd(_without(self._model, trend), full_matrices=False)
+        self._confounds = beyond[:, sizes > 0.5]
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """The kept volumes, less the mean, the trend and the confounds."""
+        return len(self._model) - max(self._model.shape[1], 1)
+
+    def in_band(self, tr: float | None, high_pass: float | None, low_pass: float | None) -> float:
+        """Estimate the degrees of freedom that are left after the filter too."""
+        nyquist = 0.5 / tr if tr else 0
+        high = low_pass / nyquist if low_pass and low_pass < nyquist else 1
+        low = high_pass / nyquist if high_pass and high_pass < nyquist else 0
+        passed = min(len(self._model), (high - low) * len(self._span))
+        return max(passed - len(self._model) + self.degrees_of_freedom, 0)
+
+    def regressed(self, values: np.ndarray) -> np.ndarray:
+        """Return the residuals from the first kept volume to the last, with gaps bridged."""
+        return _bridged(_without(values[self._kept], self._model), self._span)
+
+    def cleaned(
+        self,
+        values: np.ndarray,
+        tr: float | None,
+        despike: bool,
+        high_pass: float | None,
+        low_pass: float | None,
+    ) -> np.ndarray:
+        """Return the kept volumes after every step."""
+        own = _without(values[self._kept], self._model)
+        own = _despiked(own, self._span) if despike else own
+        both = _bridged(np.hstack([own, self._confounds]), self._span)
+        own, confounds = np.hsplit(
+            _filtered(both, tr, high_pass, low_pass)[self._span], [own.shape[1]]
+        )
+        return _residuals(own, confounds) if confounds.size else own
+
+
+def _kept_volumes(censored: ArrayLike | None, n_volumes: int) -> np.ndarray:
+    given, kept = np.asarray([] if censored is None else censored), np.ones(n_volumes, bool)
+    are_marks = given.dtype == bool and given.shape == kept.shape
+    are_indices = given.dtype.kind in "iu" and np.isin(given, range(n_volumes)).all()
+    if given.size and not (are_marks or are_indices):
+        raise InputError(
+            f"censored must be indices below {n_volumes}, or a boolean for each volume."
+        )
+    kept[given if given.size else []] = False
+    if given.size and kept.sum() < 2:
+        raise InputError(f"censored leaves {kept.sum()} of {n_volumes} volumes. Censor fewer.")
+    return kept
 
 
 def clean_timecourses(
@@ -68,11 +149,11 @@ def clean_timecourses(
     despike: bool = True,
     low_pass: float | None = 0.15,
     high_pass: float | None = None,
+    censored: ArrayLike | None = None,
 ) -> np.ndarray:
-    """Detrend, regress out confounds, despike and filter, in that order.
+    """Remove a trend, confounds, spikes and frequencies, so that no step undoes another.
 
-    The trend and the confounds are fitted together, so neither step undoes the other. A filter
-    that the TR does not allow is skipped with a warning.
+    A filter that the TR does not allow is skipped with a warning.
 
     Args:
         timecourses: (volumes, components).
@@ -82,51 +163,17 @@ def clean_timecourses(
         despike: Squeeze outliers.
         low_pass: The upper edge in Hz of a 5th-order zero-phase Butterworth filter, or None.
         high_pass: Its lower edge, or None.
+        censored: Volumes to leave out of the fit and the result: indices, or a boolean for each.
     """
     values = finite_array("timecourses", timecourses, _LAYOUT)
     check_band(high_pass, low_pass)
-    regressors = [np.arange(len(values), dtype=float)[:, None]] if detrend else []
+    regressors = values[:, :0]
     if confounds is not None:
         given = np.asarray(confounds)
         columns = given[:, None] if given.ndim == 1 else given
-        regressors.append(finite_array("confounds", columns, "(volumes, regressors)"))
+        regressors = finite_array("confounds", columns, "(volumes, regressors)")
         if len(given) != len(values):
             raise InputError(f"confounds has {len(given)} rows for {len(values)} volumes.")
-    if regressors:
-        values = _residuals(values, np.hstack(regressors))
-    if despike:
-        values = _despiked(values)
-    return _filtered(values, None if tr is None else positive_number("tr", tr), high_pass, low_pass)
-
-
-def power_spectra(timecourses: ArrayLike, tr: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return frequencies in Hz and (frequencies, components) one-sided power densities.
-
-    The estimate is multitaper, with time-bandwidth 3 and 5 tapers; the mean is removed first.
-    """
-    values = finite_array("timecourses", timecourses, _LAYOUT)
-    tr = positive_number("tr", tr)
-    if len(values) < FEWEST_VOLUMES_FOR_SPECTRA:
-        raise InputError(
-            f"A spectrum needs {FEWEST_VOLUMES_FOR_SPECTRA} volumes, not {len(values)}."
-        )
-    tapered = signal.windows.dpss(len(values), 3, 5)[:, :, None] * (values - values.mean(axis=0))
-    length = max(512, 2 * len(values))
-    power = np.abs(np.fft.rfft(tapered, length, axis=1)) ** 2
-    return np.fft.rfftfreq(length, tr), 2 * tr * power.mean(axis=0)
-
-
-def power_ratio(timecourses: ArrayLike, tr: float) -> np.ndarray:
-    """Return each component's area of the spectrum below 0.10 Hz over that above 0.15 Hz."""
-    frequencies, power = power_spectra(timecourses, tr)
-    if tr >= LONGEST_TR_FOR_RATIO:
-        raise InputError(
-            f"The power ratio does not exist for TR = {tr:g} s: frequencies above "
-            f"{HIGH_BAND_START} Hz need a TR below {LONGEST_TR_FOR_RATIO} s."
-        )
-    areas = integrate.cumulative_trapezoid(power, frequencies, axis=0, initial=0).T
-    edges = [LOW_BAND_END, HIGH_BAND_START, frequencies[-1]]
-    low, below_high, whole = np.array([np.interp(edges, frequencies, area) for area in areas]).T
-    if not (whole > below_high).all():
-        raise InputError("A time course has no power above 0.15 Hz, so it has no power ratio.")
-    return low / (whole - below_high)
+    cleaning = Cleaning(_kept_volumes(censored, len(values)), detrend, regressors)
+    seconds = None if tr is None else positive_number("tr", tr)
+    return cleaning.cleaned(values, seconds, despike, high_pass, low_pass)

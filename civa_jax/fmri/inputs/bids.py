@@ -11,7 +11,8 @@ from civa_jax.fmri.inputs.discovery import natural_key
 from civa_jax.fmri.spaces.images import image_stem
 from civa_jax.notes import Notes, listed
 
-_OWN_SPACES = {"native", "T1w", "T2w", "anat", "func", "boldref", "individual", "orig"}
+OWN_SPACES = {"native", "T1w", "T2w", "anat", "func", "boldref", "individual", "orig"}
+OWN_SPACES |= {"run", "session", "scanner", "sbref", "fsnative", "ACPC"}
 
 
 def entities(path: Path) -> dict[str, str]:
@@ -98,11 +99,6 @@ def find_scans(
         with problems.caught():
             scans = _choose(scans, key, wanted, root)
     problems.raise_any()
-    if (chosen := _label(scans[0], "space").split(":")[0]) in _OWN_SPACES:
-        raise InputError(
-            f"The scans in {root} are in each subject's own space ({chosen}), so their voxels do "
-            "not correspond. Choose the template's standard space with --space."
-        )
     _keep(scans, "sub", participants, root)
     folders = {path.name for path in root.glob("sub-*") if path.is_dir()}
     lacking = folders - {f"sub-{_label(scan, 'sub')}" for scan in scans}

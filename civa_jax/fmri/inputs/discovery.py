@@ -21,11 +21,18 @@ class Source(NamedTuple):
 
     Attributes:
         path: The file or folder; a made-up name for an image in memory.
-        images: In the order of time.
+        images: In the order of time; none if it could not be opened.
+        faults: Why not. They matter only if the scan is not excluded.
     """
 
     path: Path
     images: tuple[Image, ...]
+    faults: tuple[str, ...] = ()
+
+    @property
+    def on_disk(self) -> bool:
+        """Whether ``path`` is a real one, which may tell who was scanned and has companions."""
+        return not self.images or self.images[0].source.get_filename() is not None
 
 
 def natural_key(path: Path | str) -> list[Any]:
@@ -64,21 +71,21 @@ def _matches(path: Path) -> list[Path]:
     return sorted(found, key=natural_key)
 
 
+def listed_path(listing: Path, line: str) -> Path:
+    """Return a path that a file lists; a relative one starts beside that file, or else here."""
+    given = Path(line).expanduser()
+    beside = listing.parent / given
+    if given.exists() and beside.exists() and not given.samefile(beside):
+        raise InputError(
+            f"{listing} lists {line}, which exists both beside it and in the current folder. "
+            "Write the full path."
+        )
+    return given if given.exists() else beside
+
+
 def _listed_in(path: Path) -> list[Path]:
-    """Read a list of paths, one a line; relative ones start at the list's folder, or else here."""
     lines = [line.strip(" \t\u00a0,;").strip("\"'").strip() for line in read_text(path).split("\n")]
-    paths = []
-    for line in lines:
-        if line and not line.startswith("#"):
-            given = Path(line).expanduser()
-            beside = path.parent / given
-            if given.exists() and beside.exists() and not given.samefile(beside):
-                raise InputError(
-                    f"{path} lists {line}, which exists both beside the list and in the current "
-                    "folder. Write the full path."
-                )
-            paths.append(given if given.exists() else beside)
-    return paths
+    return [listed_path(path, line) for line in lines if line and not line.startswith("#")]
 
 
 def expand(given: Any, problems: Problems) -> list[Any]:
@@ -98,20 +105,27 @@ def expand(given: Any, problems: Problems) -> list[Any]:
     return [item for item in items if not isinstance(item, Path) or item in kept]
 
 
-def _folder_of_volumes(folder: Path, problems: Problems) -> list[Source]:
-    paths, images = images_in(folder), []
+def _opened(item: Any, label: str = "") -> Source:
+    try:
+        image = open_image(item, label)
+    except InputError as error:
+        return Source(item if isinstance(item, Path) else Path(label), (), (str(error),))
+    return Source(Path(image.name), (image,))
+
+
+def _folder_of_volumes(folder: Path) -> list[Source]:
+    paths = images_in(folder)
     if not paths:
         raise InputError(
             f"{folder} holds no NIfTI images, and no sub-*/func folders of fMRIPrep. Give 4D "
             "scans, a folder of 3D volumes for each subject, or the derivatives folder."
         )
-    for path in paths:
-        with problems.caught():
-            images.append(open_image(path))
-    if len(images) < len(paths):
-        return []
+    opened = [_opened(path) for path in paths]
+    images = [image for source in opened for image in source.images]
     if all(image.n_volumes > 1 for image in images):
-        return [Source(path, (image,)) for path, image in zip(paths, images, strict=True)]
+        return opened
+    if len(images) < len(paths):
+        return [Source(folder, (), tuple(fault for each in opened for fault in each.faults))]
     series = {re.sub(r"\d+", "#", path.name) for path in paths}
     if len(series) > 1 or any(image.n_volumes > 1 for image in images):
         raise InputError(
@@ -135,19 +149,22 @@ def _folder_of_volumes(folder: Path, problems: Problems) -> list[Source]:
     return [Source(folder, tuple(images))]
 
 
-def find_sources(items: list[Any], problems: Problems) -> list[Source]:
+def find_sources(items: list[Any]) -> list[Source]:
     """Open the header of every scan among expanded ``items``."""
     sources: list[Source] = []
     for number, item in enumerate(items, 1):
-        with problems.caught():
-            if isinstance(item, Path) and item.is_dir():
-                sources += _folder_of_volumes(item, problems)
-                continue
-            image = open_image(item, f"scan-{number:02d}")
-            if image.n_volumes == 1:
-                raise InputError(
-                    f"{image.name} is a single 3D volume, but a scan is a 4D series. Leave it "
-                    "out, or give the folder that holds one subject's volumes."
-                )
-            sources.append(Source(Path(image.name), (image,)))
+        if isinstance(item, Path) and item.is_dir():
+            try:
+                sources += _folder_of_volumes(item)
+            except InputError as error:
+                sources.append(Source(item, (), (str(error),)))
+            continue
+        source = _opened(item, f"scan-{number:02d}")
+        if source.images and source.images[0].n_volumes == 1:
+            fault = (
+                f"{source.path} is a single 3D volume, but a scan is a 4D series. Leave it out, "
+                "or give the folder that holds one subject's volumes."
+            )
+            source = Source(source.path, (), (fault,))
+        sources.append(source)
     return sources

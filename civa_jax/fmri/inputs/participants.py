@@ -1,8 +1,8 @@
-"""Participant tables: joining them to scans by id, and making a group test's design."""
+"""From a participants table to a group test's design."""
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +10,14 @@ import pandas as pd
 
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.inputs.design import design_matrix
-from civa_jax.fmri.inputs.text import MISSING, key_of, parse_numbers, read_rows, tidy
+from civa_jax.fmri.inputs.identity.joining import ID_COLUMNS, join
+from civa_jax.fmri.inputs.text import MISSING, key_of, parse_numbers, read_rows, tidy, with_header
 from civa_jax.notes import Notes, listed
 
-_ID_COLUMNS = ("participantid", "participant", "subjectid", "subject", "subid", "subj", "sub", "id")
+_MISSING_CODE = re.compile(r"-[1-9]|-?(9{2,}|8{2,}|7{2,}|6{3,}|9+[78])|-10{3,}")
+_SITE_NAME = re.compile(
+    r"site|scanner|cent(re|er)|batch|cohort|study|dataset|hospital|clinic(?!al)"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,83 +37,22 @@ class GroupDesign:
     cells: pd.DataFrame
 
 
-def loose_id(identifier: str) -> str:
-    """Return an id without case, a ``sub-`` prefix, leading zeros or a spreadsheet's ``.0``."""
-    bare = re.sub(r"^'?(sub[-_ ]|sub(?=\d))?", "", tidy(identifier).casefold())
-    bare = re.sub(r"^(\d+)[.,]0+$", r"\1", bare)
-    return re.sub(r"(?<!\d)0+(?=\d)", "", re.sub(r"[^\w.-]+", "_", bare))
-
-
-def _read_table(path: Path, columns: Sequence[str], people: Sequence[str]) -> pd.DataFrame:
-    """Return the wanted columns, indexed by the ids as written."""
-    rows = read_rows(path, spaces_separate=True)
-    wanted = {key_of(column) for column in columns}
-    # The header is the row that has the most names we know; rows above it are a title.
-    scores = [len({key_of(cell) for cell in row} & {*wanted, *_ID_COLUMNS}) for row in rows[:10]]
-    top = int(np.argmax(scores))
-    header, body = rows[top], rows[top + 1 :]
-    keys = [key_of(cell) for cell in header]
-    problems = Problems()
+def _read_table(path: Path, columns: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the columns that may hold the ids, and the wanted ones."""
+    rows = read_rows(path, spaces_separate=True, columns=columns)
+    header, body = with_header(path, rows, {*map(key_of, columns), *ID_COLUMNS})
+    keys, problems = [key_of(cell) for cell in header], Problems()
     for column in columns:
         if key_of(column) not in keys:
             problems.add(f"{path} has no column {column!r}. Its columns: {listed(header, 30)}.")
         elif keys.count(key_of(column)) > 1:
             problems.add(f"{path} has two columns called {column!r}. Rename one.")
-    for row in body:
-        if any(row[len(header) :]):
-            problems.add(
-                f"{path}: the row that begins {row[0]!r} has more cells than the header. Quote "
-                "cells that contain the separator, such as decimal commas."
-            )
     problems.raise_any()
-    table = pd.DataFrame([(row + [""] * len(header))[: len(header)] for row in body])
-    if table.empty:
+    if not body:
         raise InputError(f"{path} has a header but no rows. Add a row for each participant.")
-    known = {loose_id(person) for person in people}
-    candidates = [keys.index(name) for name in _ID_COLUMNS if name in keys] or [0]
-    ids = max(
-        (table[i] for i in candidates), key=lambda cells: len(known & {*map(loose_id, cells)})
-    )
-    chosen = {column: table[keys.index(key_of(column))].to_numpy() for column in columns}
-    return pd.DataFrame(chosen, index=ids.to_numpy())
-
-
-def _join(table: pd.DataFrame, people: Sequence[str], path: Path, notes: Notes) -> pd.DataFrame:
-    rows_of: dict[str, list[int]] = {}
-    for row, identifier in enumerate(table.index):
-        rows_of.setdefault(loose_id(identifier), []).append(row)
-    problems, unmatched = Problems(), []
-    person_at: dict[int, str] = {}
-    for person in people:
-        rows = rows_of.get(loose_id(person), [])
-        # A near-twin such as 1 beside sub-01 is harmless only if it is another scan's own id.
-        if any(table.index[row] == person for row in rows):
-            rows = [r for r in rows if table.index[r] == person or table.index[r] not in people]
-        if not rows:
-            unmatched.append(person)
-        elif len(table.iloc[rows].reset_index().drop_duplicates()) > 1:
-            problems.add(
-                f"{path} is ambiguous for {person}: it matches the rows "
-                f"{listed(table.index[rows])}. Keep one row for each participant."
-            )
-        elif rows[0] in person_at:
-            problems.add(
-                f"{path} is ambiguous: the row {table.index[rows[0]]!r} matches both "
-                f"{person_at[rows[0]]} and {person}. Write the ids in full."
-            )
-        else:
-            person_at[rows[0]] = person
-    known = {loose_id(person) for person in people}
-    spare = [each for each in table.index if each and loose_id(each) not in known]
-    if unmatched:
-        problems.add(
-            f"{path} has no row for {listed(unmatched, 40)}. Ids there that match no scan: "
-            f"{listed(spare) or 'none'}. Correct the ids, or add rows with n/a as their group."
-        )
-    problems.raise_any()
-    if spare:
-        notes.remark(f"Rows of {path.name} that match no scan: {listed(spare, 40)}.")
-    return table.iloc[list(person_at)].set_axis(list(person_at.values()))
+    table, places = pd.DataFrame(body, columns=header), [keys.index(key_of(c)) for c in columns]
+    others = [place for place in range(len(header)) if place not in places]
+    return table.iloc[:, others], table.iloc[:, places].set_axis(columns, axis=1)
 
 
 def _categories(cells: pd.Series) -> pd.Series:
@@ -133,6 +76,32 @@ def _covariate(cells: pd.Series, where: str) -> pd.Series:
     return _categories(cells)
 
 
+def _warn_of_codes(numbers: pd.Series, where: str, notes: Notes) -> None:
+    """Warn of numbers that are no quantities: a code for a missing value, or sites."""
+    coded = numbers.map(lambda number: bool(_MISSING_CODE.fullmatch(f"{number:.10g}")))
+    for code in numbers[coded].unique():
+        rest = numbers[~coded | (numbers.abs() < abs(code) / 5)]
+        if rest.empty:
+            continue
+        reach = 2 * max(rest.max() - rest.min(), 1)
+        beyond = not rest.min() - reach <= code <= rest.max() + reach
+        if beyond or (code < 0 <= rest.min() and (code <= -9 or rest.min() >= 5)):
+            notes.warn(
+                f"{where} has {code:g} for {listed(numbers.index[numbers == code])}, which looks "
+                "like a code for a missing value but was used as a number. If so, write n/a."
+            )
+    levels = np.unique(numbers)
+    if len(levels) > 2 and (levels == levels.round()).all() and len(levels) < len(numbers):
+        counted = levels[0] in (0, 1) and levels[-1] - levels[0] == len(levels) - 1
+        if _SITE_NAME.search(key_of(str(numbers.name))) or (
+            counted and 2 * len(levels) <= len(numbers)
+        ):
+            notes.warn(
+                f"{where} has only {len(levels)} whole numbers, and was used as a quantity. If "
+                "they number sites or other categories, write them as words, such as site1."
+            )
+
+
 def _contrast(groups: pd.Series, named: Sequence[str] | None, where: str) -> tuple[str, str]:
     found = {name.casefold(): name for name in groups.dropna()}
     ordered = [found[key] for key in sorted(found)]
@@ -150,13 +119,13 @@ def _contrast(groups: pd.Series, named: Sequence[str] | None, where: str) -> tup
 
 def read_design(
     path: Path,
-    people: Sequence[str] | None,
+    people: Mapping[str, Sequence[str]] | None,
     group: str,
     contrast: Sequence[str] | None,
     covariates: Sequence[str],
     notes: Notes,
 ) -> GroupDesign | None:
-    """Join a table to ``people`` by id, and check that the test can be made.
+    """Join a table to ``people``, given with their files, and check that the test can be made.
 
     Where the people are not known, only the table's columns are checked.
     """
@@ -164,10 +133,10 @@ def read_design(
     if len({key_of(column) for column in columns}) < len(columns):
         raise InputError(f"A column is named twice among {listed(columns)}. Name each once.")
     with notes.capturing():
-        table = _read_table(path, columns, people or [])
+        table, wanted = _read_table(path, columns)
     if people is None:
         return None
-    cells = _join(table, people, path, notes)
+    cells = join(table, wanted, people, path, notes)
     where = f"Column {group!r} of {path}"
     groups = _categories(cells[group])
     pair = _contrast(groups, contrast, where)
@@ -184,6 +153,10 @@ def read_design(
                 f"({listed(members) or 'none'}), and a test needs 2. Add some, or drop --group."
             )
     design_matrix((groups[tested] == pair[0]).to_numpy(), values[tested])
+    for name, numbers in values[tested].select_dtypes("number").items():
+        _warn_of_codes(numbers, f"Column {name!r} of {path.name}", notes)
+    for name in filter(re.compile(r"-9+|9{3,}").fullmatch, pair):
+        notes.warn(f"{where}: the group {name} looks like a code for a missing value. Write n/a.")
     if incomplete.any():
         left_out = listed(groups.index[incomplete], 40)
         notes.warn(f"Left out of the group test for a missing value in {path.name}: {left_out}.")

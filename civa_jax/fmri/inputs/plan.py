@@ -4,16 +4,18 @@ import dataclasses
 import math
 import shutil
 from pathlib import Path
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from civa_jax.errors import InputError
 from civa_jax.fmri.inputs import caching
+from civa_jax.fmri.inputs.design import testing_bytes
 from civa_jax.fmri.inputs.labels import Labels
 from civa_jax.fmri.inputs.scans import Run, Scan
 from civa_jax.fmri.inputs.settings import AnalysisSettings, FitSettings
+from civa_jax.fmri.inputs.table import RunTable
 from civa_jax.fmri.inputs.template import Template
 from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.volume import Volume
@@ -22,6 +24,7 @@ from civa_jax.series.evidence import CONTEST_VOXELS, MOST_PEOPLE
 from civa_jax.series.refinement import Guide
 from civa_jax.shell import memory
 from civa_jax.shell.arguments import PathLike
+from civa_jax.shell.storage import ArrayCache
 
 # The brain's usual share of the field of view; used only until the automatic mask is known.
 _BRAIN_SHARE = 0.3
@@ -47,6 +50,19 @@ class Earlier:
 Source = TypeVar("Source", Template, Earlier)
 
 
+class Needs(NamedTuple):
+    """Estimated bytes: the memory of each stage, and the disk of the cache and of the result."""
+
+    stages: dict[str, int]
+    cache: int
+    result: int
+
+    @property
+    def peak(self) -> int:
+        """The memory that the job needs."""
+        return _PROGRAM_BYTES + max(self.stages.values())
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan(Generic[Source]):
     """A checked job.
@@ -55,6 +71,7 @@ class Plan(Generic[Source]):
     until an order that is to be estimated is known.
     """
 
+    table: RunTable
     scans: list[Scan]
     grid: Grid
     template: Source
@@ -70,8 +87,8 @@ class Plan(Generic[Source]):
         """Every scan's runs."""
         return [run for scan in self.scans for run in scan.runs]
 
-    def needs(self, n_voxels: int) -> tuple[int, int, int]:
-        """Estimate the bytes of peak memory, of the cache and of the result."""
+    def needs(self, n_voxels: int) -> Needs:
+        """Estimate what the job takes."""
         n_scans, maps = len(self.scans), 4 * self.n_components * n_voxels
         longest = max(scan.n_volumes for scan in self.scans)
         reducing = 8 * longest * (3 * n_voxels + 4 * longest)
@@ -79,7 +96,9 @@ class Plan(Generic[Source]):
         checking = sampled + 10 * maps + 500 * n_voxels
         writing = 4 * self.n_components * (2 * math.prod(self.grid.shape) + 34 * n_voxels)
         if self.settings.refine:
-            writing += reducing + 12 * maps
+            reducing += writing + 12 * maps
+        if self.analysis.group is not None:
+            writing = max(writing, testing_bytes(n_scans, self.n_components, n_voxels) + 8 * maps)
         solving, cached = 0, min(n_scans, MOST_PEOPLE) * maps
         if isinstance(self.template, Template):
             sizes = n_scans, self.n_components
@@ -90,8 +109,8 @@ class Plan(Generic[Source]):
                 memory.block_bytes(*sizes, n_voxels), memory.run_bytes(*sizes) + solutions
             )
             solving, cached = moments + working, n_scans * maps + moments * 6 // 10
-        peak = _PROGRAM_BYTES + max(reducing, checking, solving, writing)
-        return peak, cached, (n_scans + 6) * maps
+        stages = {"reading": reducing, "solving": solving, "maps": max(checking, writing)}
+        return Needs(stages, cached, (n_scans + 6) * maps)
 
     def check_voxels(self, n_voxels: int) -> None:
         """Refuse a final mask too small for the components, or too large for the machine."""
@@ -102,24 +121,58 @@ class Plan(Generic[Source]):
             )
         self.check_size(n_voxels)
 
-    def check_size(self, n_voxels: int) -> None:
-        """Refuse a job that does not fit in memory, or whose result does not fit on the disk."""
-        peak, _, result = self.needs(n_voxels)
-        if peak > (limit := memory.memory_limit()):
-            remedy = "Use fewer components, --moments-dtype float32, or a smaller mask."
-            if isinstance(self.template, Earlier):
-                remedy = "Use shorter scans, or a machine with more memory."
-            longest = max(self.scans, key=lambda scan: scan.n_volumes)
-            raise InputError(
-                f"The job is too large for this machine: {len(self.scans)} scans (the longest is "
-                f"{longest.describe()}), {self.n_components} components and {n_voxels:,} voxels "
-                f"need about {memory.in_words(peak)} of memory, and the limit is "
-                f"{memory.in_words(limit)}. {remedy}"
+    def _cause(self, stage: str, n_voxels: int) -> str:
+        """Say what makes a stage large, and what helps."""
+        fixed = isinstance(self.template, Earlier)
+        if stage == "reading":
+            scan = max(self.scans, key=lambda scan: scan.n_volumes)
+            remedies = [f"leave it out with --exclude {scan.id}", "cut it into shorter runs"]
+            remedies += ["do not join runs"] * (len(scan.runs) > 1)
+            remedies += ["use a smaller mask"] * (not fixed and scan.n_volumes < n_voxels)
+            return (
+                f"The cause is the length of {scan.describe()}: {scan.n_volumes:,} volumes of "
+                f"{n_voxels:,} voxels are held at once. You can {', or '.join(remedies)}."
             )
-        if result > (free := _free_bytes(self.out)):
+        if stage == "solving":
+            halved = (self.settings.moments_dtype or self.settings.dtype) == "float32"
+            return (
+                f"The cause is {len(self.scans)} scans times {self.n_components} components, "
+                "squared. Use fewer components, "
+                + "or --moments-dtype float32, " * (not halved)
+                + "or fit some of the scans and give the rest to civa apply."
+            )
+        remedy = "Use a machine with more memory" if fixed else "Use fewer components or voxels"
+        return f"The cause is {self.n_components} maps of {n_voxels:,} voxels. {remedy}."
+
+    def check_size(self, n_voxels: int) -> None:
+        """Refuse a job that does not fit in memory, or whose files do not fit on their disks."""
+        needs = self.needs(n_voxels)
+        if needs.peak > (limit := memory.memory_limit()):
+            cause = self._cause(max(needs.stages, key=needs.stages.__getitem__), n_voxels)
+            if limit < 1.1 * _PROGRAM_BYTES:
+                cause = (
+                    "That is too little for the program itself. Raise the job's limit or ulimit."
+                )
             raise InputError(
-                f"The result needs about {memory.in_words(result)}, but the disk of {self.out} "
-                f"has {memory.in_words(free)} free. Free some space, or choose another --out."
+                f"The job is too large for this machine: it needs about "
+                f"{memory.in_words(needs.peak)} of memory, and the limit is "
+                f"{memory.in_words(limit)}. {cause}"
+            )
+        if needs.result > (free := _free_bytes(self.out)):
+            raise InputError(
+                f"The result needs about {memory.in_words(needs.result)}, but the disk of "
+                f"{self.out} has {memory.in_words(free)} free. Free some space, or choose another "
+                "--out."
+            )
+        root = caching.cache_root(self.cache)
+        shared = _device(root) == _device(self.out)
+        wanted, free = needs.cache + shared * needs.result, _free_bytes(root)
+        # What the cache holds may be this job's own, from before an interruption.
+        if wanted > free and wanted > free + min(ArrayCache(root).size(), needs.cache):
+            raise InputError(
+                f"The cache{' and the result need' if shared else ' needs'} about "
+                f"{memory.in_words(wanted)}, but the disk of {root} has {memory.in_words(free)} "
+                "free. Free some space, or choose another disk with --cache DIR."
             )
 
     @property
@@ -143,24 +196,30 @@ class Plan(Generic[Source]):
         """Say what was found for each subject, and what the job will need."""
         rows = [
             {
-                "subject": scan.id,
+                "id": run.id,
+                "person": run.entry.person,
+                "session": run.entry.session or "-",
+                "run": run.entry.run or "-",
                 "volumes": run.n_volumes,
-                "TR": "unknown" if run.tr is None else f"{run.tr:g} s ({run.tr_source})",
-                "confounds": run.confounds.shape[1],
                 "censored": run.censored.sum(),
-                "own mask": "no" if run.mask is None else "yes",
+                "regressors": run.confounds.shape[1],
+                "TR": f"{tr:g} s ({run.entry.tr_source})" if (tr := run.entry.tr) else "unknown",
                 "file": run.source.path,
+                "mask": _beside(run.entry.mask, run.source.path),
+                "confounds": _beside(run.entry.confounds, run.source.path),
             }
-            for scan in self.scans
-            for run in scan.runs
+            for run in self.runs
         ]
-        peak, cached, result = map(memory.in_words, self.needs(self.expected_voxels))
+        needs, n_people = self.needs(self.expected_voxels), len({s.person for s in self.scans})
+        peak, cached, result = map(memory.in_words, (needs.peak, needs.cache, needs.result))
         root = caching.cache_root(self.cache)
         mask = "automatic, guessed at " if self.mask is None else ""
         return "\n".join(
             [
                 pd.DataFrame(rows).to_string(index=False),
                 "",
+                f"People:     {n_people}, with {len(rows)} run(s). If that is wrong, write the "
+                "table with --write-manifest FILE and edit it",
                 f"Grid:       {self.grid.describe()}",
                 f"Mask:       {mask}{self.expected_voxels:,} voxels",
                 f"Template:   {len(self.template.labels.maps)} maps from {self.template.name}",
@@ -176,3 +235,14 @@ class Plan(Generic[Source]):
 
 def _free_bytes(path: Path) -> int:
     return shutil.disk_usage(caching.existing_ancestor(path)).free
+
+
+def _device(path: Path) -> int:
+    return caching.existing_ancestor(path).stat().st_dev
+
+
+def _beside(companion: Path | None, scan: Path) -> str:
+    """Name a scan's companion briefly."""
+    if companion is None:
+        return "-"
+    return companion.name if companion.parent == scan.parent else str(companion)

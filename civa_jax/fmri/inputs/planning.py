@@ -3,45 +3,127 @@
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.inputs import caching, companions
-from civa_jax.fmri.inputs.analysis_tables import check_analysis
+from civa_jax.fmri.inputs import caching, placement
+from civa_jax.fmri.inputs.analysis_tables import check_analysis, with_participants
+from civa_jax.fmri.inputs.coverage import intersect_masks
+from civa_jax.fmri.inputs.identity.manifest import STATE_IT, write_manifest
+from civa_jax.fmri.inputs.opening import as_scans, open_runs, with_strategy
 from civa_jax.fmri.inputs.plan import Earlier, Plan
 from civa_jax.fmri.inputs.reduction import FLAGS
-from civa_jax.fmri.inputs.scans import Run, Scan, find_scans, scans_by_person
+from civa_jax.fmri.inputs.scans import Run, Scan, scans_by_person, with_runs
 from civa_jax.fmri.inputs.settings import AnalysisSettings, FitSettings
+from civa_jax.fmri.inputs.table import RunTable, resolve, with_manifest
 from civa_jax.fmri.inputs.template import Template, open_template
+from civa_jax.fmri.inputs.versions import refuse_copies
 from civa_jax.fmri.spaces.grid import Grid, common_grid
-from civa_jax.fmri.spaces.images import ImageLike, Images, open_image
+from civa_jax.fmri.spaces.images import Image, ImageLike, Images, open_image
 from civa_jax.fmri.spaces.masking import read_mask
-from civa_jax.notes import Notes
+from civa_jax.notes import Notes, listed
 from civa_jax.series.reduction import choose_components
 from civa_jax.series.refinement import refuse_short
 from civa_jax.shell.arguments import PathLike
 
 
-def _given_mask(
-    given: ImageLike | None, runs: list[Run], grid: Grid | None, notes: Notes, problems: Problems
-) -> np.ndarray | None:
-    """Return the user's mask, else the intersection of the scans' own, else None."""
-    if given is not None:
-        image = open_image(given, "the mask")
-        return None if grid is None else read_mask(image, grid, notes)
-    images = [run.mask for run in runs if run.mask is not None]
-    if not images or grid is None:
-        return None
-    inside = np.ones(grid.shape, bool)
-    for image in images:
+class Destination(NamedTuple):
+    """Where a job writes.
+
+    Attributes:
+        check: Refuses a folder in which these scans' results may not be written.
+        manifest: Where to save the table of runs, even if the job is refused.
+    """
+
+    out: Path
+    overwrite: bool
+    cache: PathLike | bool
+    check: Callable[[Path, bool, list[Scan]], None]
+    manifest: PathLike | None = None
+
+    def note_problems(self, scans: list[Scan], problems: Problems) -> None:
+        """Check the result's folder and the cache's."""
         with problems.caught():
-            shared = inside & read_mask(image, grid, notes)
-            if not shared.any():
-                raise InputError(f"The mask {image.name} shares no voxel with those before it.")
-            inside = shared
-    notes.remark(f"The mask is the intersection of the brain masks of {len(images)} scans.")
-    return inside
+            self.check(self.out, self.overwrite, scans)
+        if not isinstance(self.cache, bool) and not caching.can_write_in(Path(self.cache)):
+            problems.add(
+                f"The cache {self.cache} is not a writable folder. Choose another, or --no-cache."
+            )
+
+    def save(self, table: RunTable, problems: Problems) -> None:
+        """Write the manifest, if one is wanted."""
+        if self.manifest is None or not table.entries:
+            return
+        refused = bool(problems.messages)
+        with problems.caught():
+            if not all(entry.source.on_disk for entry in table.entries):
+                raise InputError("A manifest names files, and some scans are in memory. Save them.")
+            write_manifest(table.as_manifest(), Path(self.manifest).expanduser(), self.overwrite)
+            if refused:
+                problems.add(f"The guess is in {self.manifest}. Check each row before you use it.")
+
+
+class _Found(NamedTuple):
+    table: RunTable
+    scans: list[Scan]
+    settings: FitSettings
+
+
+def _find_scans(
+    given: Images | None,
+    settings: FitSettings,
+    tr: float | None,
+    model: Image | None,
+    destination: Destination,
+    notes: Notes,
+    problems: Problems,
+    *,
+    is_fit: bool,
+) -> _Found:
+    """Resolve the table and open its runs. ``model`` is an image in the space they must be in."""
+    items, settings = with_manifest(given, settings)
+    table = resolve(items, settings, tr, notes, problems)
+    destination.save(table, problems)
+    if table.excluded:
+        notes.remark(f"Excluded, as asked: {listed(table.excluded, 40)}.")
+    entries = [entry for entry in table.entries if entry.source.images]
+    placement.check_names(entries, notes, problems)
+    if model is not None:
+        entries = placement.with_orientations(entries, model, problems)
+        placement.check_grids(entries, Grid.of(model), notes, problems)
+    settings = with_strategy(entries, settings, notes)
+    with notes.capturing():
+        runs = open_runs(entries, settings, notes, problems)
+    refuse_copies(runs, problems)
+    return _Found(table, as_scans(runs, settings.join_runs, notes, asked=is_fit), settings)
+
+
+def _given_mask(
+    given: ImageLike | None, scans: list[Scan], grid: Grid, notes: Notes
+) -> tuple[np.ndarray | None, list[Scan]]:
+    """Return the user's mask, else the intersection of the scans' own, else None."""
+    first = scans[0].runs[0].source.images[0]
+
+    def opened(mask: ImageLike) -> Image:
+        image = open_image(mask, "the mask")
+        return image if first.oriented else placement.placed_like(image, first)
+
+    if given is not None:
+        return read_mask(opened(given), grid, notes), scans
+    problems, masks = Problems(), {}
+    for run in (run for scan in scans for run in scan.runs):
+        with problems.caught():
+            if run.entry.mask is not None:
+                masks[run.id] = opened(run.entry.mask)
+    problems.raise_any()
+    if not masks:
+        return None, scans
+    inside, shares = intersect_masks(masks, grid, notes)
+    return inside, with_runs(
+        scans, lambda run: dataclasses.replace(run, coverage=shares.get(run.id))
+    )
 
 
 def _admit(grid: Grid, runs: list[Run], notes: Notes, problems: Problems) -> None:
@@ -51,75 +133,69 @@ def _admit(grid: Grid, runs: list[Run], notes: Notes, problems: Problems) -> Non
                 grid.admit(image, notes, run.id)
 
 
-def _with_participants(analysis: AnalysisSettings, root: Path | None) -> AnalysisSettings:
-    """Find the table of a group test in a derivatives folder, unless one was given."""
-    if analysis.group is None or analysis.participants is not None or root is None:
-        return analysis
-    return dataclasses.replace(
-        analysis, participants=companions.participants_of(root / "sub-1/func/x")
-    )
+def _checked_analysis(
+    found: _Found, analysis: AnalysisSettings, complete: bool, notes: Notes, problems: Problems
+) -> AnalysisSettings:
+    with problems.caught():
+        analysis = with_participants(analysis, found.table, found.settings.manifest)
+        records, stated = [scan.record() for scan in found.scans], bool(found.settings.manifest)
+        check_analysis(records, analysis, notes, stated=stated, complete=complete)
+    return analysis
 
 
-def _check_cache(cache: PathLike | bool, problems: Problems) -> None:
-    if not isinstance(cache, bool) and not caching.can_write_in(Path(cache)):
-        problems.add(f"The cache {cache} is not a writable folder. Choose another, or --no-cache.")
+def components_for(scans: list[Scan], settings: FitSettings, n_references: int) -> int:
+    """Return N, as far as it can be told before the scans are reduced."""
+    ranks = {scan.describe(): scan.largest_rank for scan in scans}
+    wanted = None if settings.components == "auto" else settings.components
+    return choose_components(wanted, ranks, n_references, FLAGS)
 
 
 def make_plan(
-    given_scans: Images,
+    given_scans: Images | None,
     references: Images,
-    out: Path,
     settings: FitSettings,
     analysis: AnalysisSettings,
-    *,
-    check_target: Callable[[list[Scan]], None],
-    cache: PathLike | bool,
+    destination: Destination,
     notes: Notes,
 ) -> Plan[Template]:
-    """Check all settings, headers and tables, and raise one error for everything wrong.
-
-    ``check_target`` refuses a folder in which these scans' results may not be written.
-    """
+    """Check all settings, headers and tables, and raise one error for everything wrong."""
     problems = Problems()
     settings.note_problems(problems)
     analysis.note_problems(problems)
     # With faulty settings the files are still checked, under the defaults.
-    sound = not problems.messages
-    finding = settings if sound else dataclasses.replace(settings, drop_volumes=0, components=None)
-    before = len(problems.messages)
-    scans, root = find_scans(given_scans, finding, analysis.tr if sound else None, notes, problems)
+    sound, tr = not problems.messages, analysis.tr
+    if not sound:
+        settings = dataclasses.replace(settings, drop_volumes=0, components=None, confounds="none")
+        tr = None
+    with notes.capturing():
+        template = open_template(references, settings.labels, notes, problems)
+    model, before = template.images[0] if template else None, len(problems.messages)
+    found = _find_scans(given_scans, settings, tr, model, destination, notes, problems, is_fit=True)
+    table, scans, settings = found
     people = list(scans_by_person(scans))
     if len(people) < 2 and len(problems.messages) == before:
         only = f"only one subject was given ({people[0]})" if people else "no scan was given"
-        problems.add(f"IVA needs at least 2 subjects, but {only}. Add the other subjects' scans.")
-    all_found = len(problems.messages) == before
+        problems.add(
+            f"IVA needs at least 2 subjects, but {only}. Add the other subjects' scans."
+            + f" {STATE_IT}" * (len(table.entries) > 1)
+        )
+    analysis = _checked_analysis(found, analysis, len(problems.messages) == before, notes, problems)
+    destination.note_problems(scans, problems)
     runs = [run for scan in scans for run in scan.runs]
-    with notes.capturing():
-        template = open_template(references, settings.labels, problems)
     grid = common_grid([run.source.images[0] for run in runs]) if runs else None
-    mask, n_components = None, 0
-    with problems.caught():
-        mask = _given_mask(settings.mask, runs, grid, notes, problems)
+    mask, n_components, plan = None, 0, None
     if grid is not None:
+        with problems.caught():
+            mask, scans = _given_mask(settings.mask, scans, grid, notes)
         _admit(grid, runs, notes, problems)
-        for image in template.images if template else ():
+    if grid is not None and template is not None:
+        for image in template.images:
             with problems.caught():
                 grid.admit(image, notes)
-    if template is not None:
         with problems.caught():
-            ranks = {scan.describe(): scan.largest_rank for scan in scans}
-            n_references = len(template.labels.maps)
-            wanted = None if finding.components == "auto" else finding.components
-            n_components = choose_components(wanted, ranks, n_references, FLAGS)
-    analysis = _with_participants(analysis, root)
-    with problems.caught():
-        check_analysis([scan.record() for scan in scans], analysis, notes, complete=all_found)
-    with problems.caught():
-        check_target(scans)
-    _check_cache(cache, problems)
-    plan = None
-    if grid is not None and template is not None:
-        plan = Plan(scans, grid, template, mask, n_components, settings, analysis, out, cache)
+            n_components = components_for(scans, settings, len(template.labels.maps))
+        places = destination.out, destination.cache
+        plan = Plan(table, scans, grid, template, mask, n_components, settings, analysis, *places)
         with problems.caught():
             if sound and n_components:
                 plan.check_size(plan.expected_voxels)
@@ -134,14 +210,11 @@ def make_plan(
 
 
 def plan_application(
-    given_scans: Images,
+    given_scans: Images | None,
     earlier: Earlier,
-    out: Path,
     settings: FitSettings,
     analysis: AnalysisSettings,
-    *,
-    check_target: Callable[[list[Scan]], None],
-    cache: PathLike | bool,
+    destination: Destination,
     notes: Notes,
 ) -> Plan[Earlier]:
     """Do `make_plan`'s checks for scans that are to get an earlier result's networks."""
@@ -149,21 +222,21 @@ def plan_application(
     settings.note_scan_problems(problems)
     analysis.note_problems(problems)
     problems.raise_any()
-    scans, root = find_scans(given_scans, settings, analysis.tr, notes, problems)
+    model = open_image(settings.mask)
+    found = _find_scans(
+        given_scans, settings, analysis.tr, model, destination, notes, problems, is_fit=False
+    )
+    table, scans, settings = found
     if not scans and not problems.messages:
         problems.add("No scan was given. Name the new people's scans.")
-    all_found, analysis = not problems.messages, _with_participants(analysis, root)
-    size = len(earlier.guide.maps)
-    plan = Plan(scans, space.grid, earlier, space.inside, size, settings, analysis, out, cache)
+    analysis = _checked_analysis(found, analysis, not problems.messages, notes, problems)
+    size, places = len(earlier.guide.maps), (destination.out, destination.cache)
+    plan = Plan(table, scans, space.grid, earlier, space.inside, size, settings, analysis, *places)
     _admit(space.grid, plan.runs, notes, problems)
     for scan in scans:
         with problems.caught():
             refuse_short(scan.describe(), scan.largest_rank, size)
-    with problems.caught():
-        check_analysis([scan.record() for scan in scans], analysis, notes, complete=all_found)
-    with problems.caught():
-        check_target(scans)
-    _check_cache(cache, problems)
+    destination.note_problems(scans, problems)
     with problems.caught():
         if scans:
             plan.check_size(space.size)

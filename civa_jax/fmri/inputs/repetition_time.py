@@ -1,4 +1,4 @@
-"""A scan's TR: from the flag, else the sidecar, else the header. It is never guessed."""
+"""A scan's TR: from the flag, else a manifest, else the sidecar, else the header. Never a guess."""
 
 import math
 
@@ -43,17 +43,17 @@ def _from_header(source: Source) -> tuple[float | None, str]:
 
 
 def find_tr(
-    source: Source, flag: float | None, subject: str, notes: Notes
+    source: Source, flag: float | None, stated: float | None, subject: str, notes: Notes
 ) -> tuple[float | None, str | None]:
     """Return the TR in seconds and where it came from, warning where the places disagree."""
-    found = {} if flag is None else {"flag": flag}
+    found = {name: tr for name, tr in (("flag", flag), ("manifest", stated)) if tr is not None}
     try:
         on_disk = source.images[0].path is not None
         entry = sidecar_value(source.path, "RepetitionTime") if on_disk else None
         if entry is not None and entry[0] != 0:
             found["sidecar"] = checked_tr(entry[0], f"RepetitionTime in {entry[1]}")
     except InputError as error:
-        if flag is None:
+        if not found:
             raise
         notes.warn(f"{error} The given TR is used.")
     in_header, doubt = _from_header(source)

@@ -1,34 +1,27 @@
-"""The datasets of a study: each scan with its id, TR, mask and confounds."""
+"""The datasets of a study, and what a result keeps of them."""
 
 import dataclasses
 import functools
 import os
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.inputs import bids, companions
-from civa_jax.fmri.inputs.confounds import STRATEGIES, choose_confounds, not_steady, read_table
-from civa_jax.fmri.inputs.discovery import Source, expand, find_sources
-from civa_jax.fmri.inputs.naming import name_scans
-from civa_jax.fmri.inputs.repetition_time import find_tr
-from civa_jax.fmri.inputs.settings import FitSettings
+from civa_jax.fmri.inputs.discovery import Source
+from civa_jax.fmri.inputs.table import Entry
 from civa_jax.fmri.spaces.grid import Grid
-from civa_jax.fmri.spaces.images import Image, Images, open_image
-from civa_jax.notes import Notes, listed
+from civa_jax.notes import listed
 from civa_jax.series.scaling import nuisance_basis
 from civa_jax.shell.storage import digest
-
-# In the header of the demo's scans, so that their report says what they are.
-SIMULATED = b"simulated by civa-jax"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RunRecord:
-    """What a result keeps of a `Run`; ``censored`` counts from the first volume not dropped."""
+    """What a result keeps of a `Run`. What has a default is unknown in format 1.
+
+    ``censored`` counts from the first volume not dropped, and holds the unsteady and blank ones.
+    """
 
     id: str
     path: str | None
@@ -38,6 +31,14 @@ class RunRecord:
     censored: list[int]
     tr: float | None
     tr_source: str | None
+    session: str = ""
+    run: str = ""
+    mask: str | None = None
+    confounds: str | None = None
+    n_unsteady: int = 0
+    n_blank: int = 0
+    motion: float | None = None
+    coverage: float | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -52,26 +53,47 @@ class ScanRecord:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Run:
-    """One acquisition. ``confounds`` and ``censored`` have a row for each volume not dropped."""
+    """One acquisition.
 
-    id: str
-    source: Source
+    Attributes:
+        entry: Its row of the table.
+        n_dropped: Its first volumes, which are not used.
+        confounds: What is regressed out of every voxel, a row for each volume not dropped.
+        censored: A mark for each of those volumes.
+        n_unsteady: How many of them are censored as not in the steady state.
+        n_blank: How many, as blanked by another tool.
+        motion: The mean framewise displacement in mm, if known.
+        coverage: The share of the cohort's mask that is brain in this run, once it is known.
+    """
+
+    entry: Entry
     n_dropped: int
-    tr: float | None
-    tr_source: str | None
-    mask: Image | None
     confounds: np.ndarray
     censored: np.ndarray
+    n_unsteady: int = 0
+    n_blank: int = 0
+    motion: float | None = None
+    coverage: float | None = None
+
+    @property
+    def id(self) -> str:
+        """Unique in the study."""
+        return self.entry.id
+
+    @property
+    def source(self) -> Source:
+        """Its images."""
+        return self.entry.source
 
     @property
     def n_volumes(self) -> int:
         """The volumes left after dropping the first ones."""
         return len(self.censored)
 
-    @functools.cached_property
+    @property
     def key(self) -> str:
         """A hash of the volumes in use."""
-        return digest([image.content_key() for image in self.source.images], self.n_dropped)
+        return digest([image.content_key for image in self.source.images], self.n_dropped)
 
     def nuisance(self) -> np.ndarray:
         """Return a basis of what is regressed out of the uncensored volumes."""
@@ -85,6 +107,32 @@ class Run:
                 if to_drop < piece.shape[3]:
                     yield piece[..., to_drop:]
                 to_drop = max(0, to_drop - piece.shape[3])
+
+    def record(self) -> RunRecord:
+        """Return the run's entry in ``summary.json``."""
+        entry = self.entry
+        return RunRecord(
+            id=self.id,
+            path=_absolute(self.source.path if self.source.images[0].path else None),
+            n_volumes=self.n_volumes,
+            n_dropped=self.n_dropped,
+            n_confounds=self.confounds.shape[1],
+            censored=np.flatnonzero(self.censored).tolist(),
+            tr=entry.tr,
+            tr_source=entry.tr_source,
+            session=entry.session,
+            run=entry.run,
+            mask=_absolute(entry.mask),
+            confounds=_absolute(entry.confounds),
+            n_unsteady=self.n_unsteady,
+            n_blank=self.n_blank,
+            motion=self.motion,
+            coverage=self.coverage,
+        )
+
+
+def _absolute(path: Path | None) -> str | None:
+    return None if path is None else os.path.abspath(path)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,19 +159,7 @@ class Scan:
 
     def record(self, explained_variance: float = 1.0) -> ScanRecord:
         """Return the scan's entry in ``summary.json``."""
-        runs = [
-            RunRecord(
-                id=run.id,
-                path=os.path.abspath(run.source.path) if run.source.images[0].path else None,
-                n_volumes=run.n_volumes,
-                n_dropped=run.n_dropped,
-                n_confounds=run.confounds.shape[1],
-                censored=np.flatnonzero(run.censored).tolist(),
-                tr=run.tr,
-                tr_source=run.tr_source,
-            )
-            for run in self.runs
-        ]
+        runs = [run.record() for run in self.runs]
         return ScanRecord(
             id=self.id, person=self.person, runs=runs, explained_variance=explained_variance
         )
@@ -137,107 +173,6 @@ def scans_by_person(scans: Iterable[Scan | ScanRecord]) -> dict[str, list[str]]:
     return people
 
 
-def _make_run(
-    source: Source,
-    name: str,
-    settings: FitSettings,
-    tr: float | None,
-    notes: Notes,
-    problems: Problems,
-) -> Run:
-    total, n_dropped = sum(image.n_volumes for image in source.images), settings.drop_volumes
-    confounds, censored = np.zeros((total, 0)), np.zeros(total, bool)
-    timing: tuple[float | None, str | None] = None, None
-    mask = None
-    with problems.caught():
-        timing = find_tr(source, tr, name, notes)
-    with problems.caught():
-        if settings.confounds in STRATEGIES:
-            if (path := companions.confounds_of(source.path)) is None:
-                raise InputError(f"{source.path} has no confounds table beside it.")
-            table = read_table(path, total, 0)
-            confounds, scrubbed = choose_confounds(table, settings.confounds)
-            censored = scrubbed | not_steady(table)
-    with problems.caught():
-        if settings.mask is None and (path := companions.mask_of(source.path)) is not None:
-            mask = open_image(path)
-    if (left := int((~censored[n_dropped:]).sum())) < 2:
-        raise InputError(
-            f"{source.path} has {total} volumes, and dropping and censoring leave {left}. Leave "
-            "this scan out, or drop fewer volumes."
-        )
-    return Run(name, source, n_dropped, *timing, mask, confounds[n_dropped:], censored[n_dropped:])
-
-
-def _refuse_copies(runs: list[Run], problems: Problems) -> None:
-    """Find files with the same bytes. Only those that agree in a sample are read whole."""
-    by_sample = defaultdict(list)
-    for run in runs:
-        sample = b""
-        if (path := run.source.images[0].path) is not None:
-            with path.open("rb") as file:
-                file.seek(path.stat().st_size // 2)
-                sample = file.read(2**18)
-        by_sample[digest(sample)].append(run)
-    for similar in (group for group in by_sample.values() if len(group) > 1):
-        first_with: dict[str, Run] = {}
-        for run in similar:
-            if (twin := first_with.setdefault(run.key, run)) is not run:
-                problems.add(same_scan_twice(twin, run))
-
-
-def same_scan_twice(one: Run, other: Run) -> str:
-    """Return the message for a duplicate."""
-    return (
-        f"{one.source.path} and {other.source.path} are the same scan twice (duplicate data). "
-        "Remove one of them."
-    )
-
-
-def find_scans(
-    given: Images, settings: FitSettings, tr: float | None, notes: Notes, problems: Problems
-) -> tuple[list[Scan], Path | None]:
-    """Return the usable scans, and the derivatives folder if they came from one."""
-    items, root = [], None
-    for item in expand(given, problems):
-        if (found := bids.derivatives_root(item)) is None:
-            items.append(item)
-            continue
-        root = found
-        with problems.caught():
-            items += bids.find_scans(
-                root,
-                task=settings.task,
-                space=settings.space,
-                participants=settings.participant_label,
-                sessions=settings.session,
-                notes=notes,
-            )
-    if root is None and any(
-        (settings.task, settings.space, settings.participant_label, settings.session)
-    ):
-        problems.add(
-            "--task, --space, --session and --participant-label select within a derivatives "
-            "folder, and none was given. Leave them out, or give the folder."
-        )
-    sources = find_sources(items, problems)
-    runs, people = [], []
-    names = name_scans([source.path for source in sources], problems)
-    for source, name in zip(sources, names, strict=True):
-        with problems.caught():
-            runs.append(_make_run(source, name.id, settings, tr, notes, problems))
-            people.append(name.person)
-    _refuse_copies(runs, problems)
-    if any(source.images[0].source.header["descrip"] == SIMULATED for source in sources):
-        notes.remark("These scans are simulated.")
-    runs_of = defaultdict(list)
-    for person, run in zip(people, runs, strict=True):
-        runs_of[person].append(run)
-    if settings.join_runs:
-        return [Scan(person, person, tuple(own)) for person, own in runs_of.items()], root
-    if repeated := [person for person, own in runs_of.items() if len(own) > 1]:
-        notes.remark(
-            f"The runs of {listed(repeated)} are kept apart, and averaged within the person for "
-            "group results; --join-runs joins them."
-        )
-    return [Scan(run.id, person, (run,)) for person, run in zip(people, runs, strict=True)], root
+def with_runs(scans: Iterable[Scan], changed: Callable[[Run], Run]) -> list[Scan]:
+    """Return the scans with each run changed."""
+    return [Scan(scan.id, scan.person, tuple(map(changed, scan.runs))) for scan in scans]

@@ -20,6 +20,7 @@ from civa_jax.shell.arguments import PathLike
 class ScanOptions(TypedDict, total=False):
     """The keywords that select scans and prepare them."""
 
+    manifest: PathLike | None
     task: str | None
     space: str | None
     participant_label: Sequence[str] | None
@@ -28,6 +29,7 @@ class ScanOptions(TypedDict, total=False):
     drop_volumes: int
     smoothing: float | None
     confounds: str | None
+    auto_censor: bool
 
 
 class AnalysisOptions(TypedDict, total=False):
@@ -45,6 +47,7 @@ class AnalysisOptions(TypedDict, total=False):
     covariates: Sequence[str] | None
     pooled: bool
     alpha: float
+    exclude: Sequence[str] | None
 
 
 class ApplyOptions(ScanOptions, AnalysisOptions, total=False):
@@ -66,6 +69,8 @@ class FitSettings(SolveSettings):
 
     mask: ImageLike | None = None
     labels: PathLike | None = None
+    manifest: PathLike | None = None
+    exclude: Sequence[str] = ()
     task: str | None = None
     space: str | None = None
     participant_label: Sequence[str] = ()
@@ -74,6 +79,12 @@ class FitSettings(SolveSettings):
     drop_volumes: int = 0
     smoothing: float | None = None
     confounds: str | None = None
+    auto_censor: bool = True
+
+    @property
+    def regresses(self) -> bool:
+        """Whether confounds are regressed out of every voxel."""
+        return self.confounds not in (None, "none")
 
     def note_problems(self, problems: Problems) -> None:
         """Check every setting that does not depend on the files."""
@@ -86,7 +97,7 @@ class FitSettings(SolveSettings):
             check.whole_number("drop_volumes", self.drop_volumes, 0)
         if self.confounds is not None:
             with problems.caught():
-                check.one_of("confounds", self.confounds, [*STRATEGIES, "none"])
+                check.one_of("confounds", self.confounds, [*STRATEGIES, "all", "none"])
         if self.smoothing not in (None, 0):
             with problems.caught():
                 check.positive_number("smoothing", self.smoothing)
@@ -108,6 +119,7 @@ class AnalysisSettings:
     covariates: Sequence[str] = ()
     pooled: bool = False
     alpha: float = 0.05
+    exclude: Sequence[str] = ()
 
     def note_problems(self, problems: Problems) -> None:
         """Check every setting that does not depend on the files."""
@@ -123,10 +135,13 @@ class AnalysisSettings:
         if self.timecourse_confounds and "{id}" not in str(self.timecourse_confounds):
             problems.add("timecourse_confounds must contain {id}, as in motion/rp_{id}.txt.")
 
-    def changed(self, options: AnalysisOptions, stored_table: Path) -> "AnalysisSettings":
+    def changed(
+        self, options: AnalysisOptions, stored_table: Path, manifest: Path | None
+    ) -> "AnalysisSettings":
         """Return these settings with checked changes; giving ``group`` begins a new test.
 
-        ``stored_table`` stands in for a participants table that is no longer there.
+        ``stored_table`` stands in for a participants table that is no longer there. A new
+        test with no table reads ``manifest``.
         """
         (changes,) = split_options(options, AnalysisSettings)
         implied: dict[str, Any] = {}
@@ -134,6 +149,8 @@ class AnalysisSettings:
             implied = {"contrast": None, "covariates": [], "pooled": False}
         if changes.get("group", self.group) is None:
             implied["participants"] = None
+        elif self.participants is None and manifest is not None:
+            implied["participants"] = str(manifest.absolute())
         elif self.participants is not None and not Path(self.participants).exists():
             implied["participants"] = str(stored_table.absolute())
         settings, problems = dataclasses.replace(self, **implied | changes), Problems()
@@ -154,12 +171,16 @@ def inherited(
         raise TypeError(f"Unknown option {', '.join(unknown)}. The options are: {known}.")
     preparing, analysing = split_options(options, FitSettings, AnalysisSettings)
     selection: dict[str, Any] = {
+        "manifest": None,
+        "exclude": [],
+        "auto_censor": True,
         "task": None,
         "space": None,
         "participant_label": [],
         "session": [],
     }
     new_fit = dataclasses.replace(fit, refine=True, **selection | preparing)
+    analysing.pop("exclude", None)
     cleaning = ("detrend", "despike", "low_pass", "high_pass", "alpha")
     new_analysis = AnalysisSettings(
         **{name: getattr(analysis, name) for name in cleaning} | analysing
@@ -185,12 +206,12 @@ def split_options(options: Mapping[str, Any], *kinds: Any) -> list[dict[str, Any
     tidied = dict(options)
     if options.get("tr") == 0:  # as in a header, 0 means unknown
         tidied["tr"] = None
-    for name in ("participant_label", "session", "covariates", "contrast"):
+    for name in ("participant_label", "session", "covariates", "contrast", "exclude"):
         if options.get(name) is not None:
             tidied[name] = [str(each) for each in as_list(options[name])]
         elif name != "contrast" and name in options:
             tidied[name] = []
-    for name in ("labels", "participants", "timecourse_confounds"):
+    for name in ("labels", "manifest", "participants", "timecourse_confounds"):
         if options.get(name) is not None:
             tidied[name] = os.path.abspath(Path(options[name]).expanduser())
     return [{name: tidied[name] for name in own & set(tidied)} for own in fields]

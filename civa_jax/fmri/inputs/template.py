@@ -2,16 +2,19 @@
 
 import dataclasses
 import os
+import re
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.inputs.discovery import expand, images_in
+from civa_jax.fmri.inputs.discovery import expand, images_in, natural_key
 from civa_jax.fmri.inputs.labels import Labels, read_labels
+from civa_jax.fmri.spaces.atlas import atlas_labels
 from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.images import Image, Images, open_image
-from civa_jax.notes import listed
+from civa_jax.notes import Notes, listed
 from civa_jax.shell.arguments import PathLike
 from civa_jax.validation import constant_rows, repeated_rows, standardised
 
@@ -21,10 +24,22 @@ _LEAST_COVERAGE, _LEAST_ENERGY = 0.5, 0.05
 
 @dataclasses.dataclass(frozen=True)
 class Template:
-    """One 4D image or several 3D ones, and the maps of it that are used."""
+    """One 4D image or several 3D ones, and the maps of it that are used.
+
+    ``regions`` are the labels of an atlas, of which each is a map.
+    """
 
     images: list[Image]
     labels: Labels
+    regions: Sequence[int] = ()
+
+    def _pieces(self, image: Image) -> Iterator[np.ndarray]:
+        for piece in image.pieces():
+            values = np.nan_to_num(np.array(piece, float), posinf=0, neginf=0)
+            if self.regions:
+                yield from (1.0 * (np.abs(values - region) < 0.5) for region in self.regions)
+            else:
+                yield values
 
     @property
     def name(self) -> str:
@@ -46,8 +61,7 @@ class Template:
             own = Grid.of(image)
             coverage = min(coverage, grid.covered_by(own)[inside].mean())
             volume_ratio = own.voxel_sizes.prod() / grid.voxel_sizes.prod()
-            for piece in image.pieces():
-                values = np.nan_to_num(np.array(piece, float), posinf=0, neginf=0)
+            for values in self._pieces(image):
                 values /= np.maximum(np.abs(values).max(axis=(0, 1, 2)), np.finfo(float).tiny)
                 maps += list(grid.place(values, own)[inside].T)
                 energies += list((values**2).sum(axis=(0, 1, 2)) * volume_ratio)
@@ -78,7 +92,24 @@ class Template:
         return references
 
 
-def open_template(given: Images, labels: PathLike | None, problems: Problems) -> Template | None:
+def _warn_of_order(images: list[Image], notes: Notes) -> None:
+    """Warn of numbered files that were sorted as text, as a shell sorts them."""
+    names = [image.name for image in images]
+    # Most locales sort without regard to punctuation.
+    as_text = names in (sorted(names), sorted(names, key=lambda name: re.sub(r"[\W_]", "", name)))
+    alike = len({re.sub(r"\d+", "#", name) for name in names}) == 1
+    if alike and as_text and names != (counted := sorted(names, key=natural_key)):
+        at = next(at for at, name in enumerate(names) if name != counted[at])
+        notes.warn(
+            f"The template's files are not in the order of their numbers: map {at + 1}, with its "
+            f"name and label, is {Path(names[at]).name} and not {Path(counted[at]).name}. To "
+            "order them by number, give their folder, or put the pattern in quotes."
+        )
+
+
+def open_template(
+    given: Images, labels: PathLike | None, notes: Notes, problems: Problems
+) -> Template | None:
     """Open the template and its labels; return None if a problem was noted."""
     before, images = len(problems.messages), []
     for item in expand(given, problems):
@@ -89,6 +120,13 @@ def open_template(given: Images, labels: PathLike | None, problems: Problems) ->
         with problems.caught():
             if not images:
                 raise InputError(f"The template {given} holds no images. Give NIfTI files.")
-            n_maps = sum(image.n_volumes for image in images)
-            return Template(images, read_labels(None if labels is None else Path(labels), n_maps))
+            _warn_of_order(images, notes)
+            if regions := atlas_labels(images[0]) if len(images) == 1 else []:
+                notes.remark(
+                    f"{images[0].name} is an atlas, so each of its {len(regions)} labels is a "
+                    "reference."
+                )
+            n_maps = len(regions) or sum(image.n_volumes for image in images)
+            path = None if labels is None else Path(labels)
+            return Template(images, read_labels(path, n_maps, regions), regions)
     return None

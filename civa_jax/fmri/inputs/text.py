@@ -7,17 +7,17 @@ import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
-from civa_jax.errors import CivaWarning, InputError
+from civa_jax.errors import CivaWarning, InputError, Problems
 from civa_jax.fmri.inputs import workbook
 from civa_jax.notes import listed
 
 MISSING = {"", "n/a", "na", "nan", "null", "#n/a"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?")
 _FORMULA = ("=", "+", "-", "@")
-_LARGEST_TEXT = 200 * 2**20
+_LARGEST_TEXT, _LONGEST_TITLE = 200 * 2**20, 30
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -43,7 +43,7 @@ def _sheet(path: Path, raw: bytes, columns: Sequence[str]) -> str:
     fitting = [
         name
         for name, rows in sheets.items()
-        if any(wanted <= {*map(key_of, row)} for row in rows[:10])
+        if any(wanted <= {*map(key_of, row)} for row in rows[:_LONGEST_TITLE])
     ]
     if len(fitting) > 1:
         raise InputError(
@@ -117,7 +117,12 @@ def _split(path: Path, text: str, delimiter: str) -> list[list[str]]:
 
 
 def read_rows(
-    path: Path, *, spaces_separate: bool = False, comments: str = "", columns: Sequence[str] = ()
+    path: Path,
+    *,
+    spaces_separate: bool = False,
+    comments: str = "",
+    columns: Sequence[str] = (),
+    trim: Callable[[str], str] = tidy,
 ) -> list[list[str]]:
     """Return the non-empty rows of a table separated by tabs, semicolons, commas or bars.
 
@@ -142,7 +147,7 @@ def read_rows(
             best, best_score = rows, score
     if not best:
         raise InputError(f"{path} has no rows. Check that it was saved completely.")
-    return [[_unguarded(tidy(cell)) for cell in row] for row in best]
+    return [[_unguarded(trim(cell)) for cell in row] for row in best]
 
 
 def number_in(cell: str) -> float | None:
@@ -170,3 +175,24 @@ def as_text(cell: object) -> object:
     """Keep a spreadsheet from reading a text cell as a formula. A number stays a number."""
     risky = isinstance(cell, str) and tidy(cell).lstrip('"').startswith(_FORMULA)
     return f"'{cell}" if risky and not _NUMBER.fullmatch(str(cell)) else cell
+
+
+def with_header(
+    path: Path, rows: list[list[str]], known: Collection[str]
+) -> tuple[list[str], list[list[str]]]:
+    """Return the header and the rows below it, each as long, without a title and comments.
+
+    The header is the row that has the most ``known`` names, as `key_of` gives them.
+    """
+    scores = [len({*map(key_of, row)} & {*known}) for row in rows[:_LONGEST_TITLE]]
+    header, *body = rows[scores.index(max(scores)) :]
+    body = [row for row in body if not re.match(r"#(?!\d|N/A)", row[0])]
+    problems = Problems()
+    for row in body:
+        if any(row[len(header) :]):
+            problems.add(
+                f"{path}: the row that begins {row[0]!r} has more cells than the header. Quote "
+                "cells that contain the separator, such as decimal commas."
+            )
+    problems.raise_any()
+    return header, [(row + [""] * len(header))[: len(header)] for row in body]

@@ -44,3 +44,15 @@ def read_sheets(path: Path, raw: bytes) -> dict[str, list[list[str]]]:
     if not sheets:
         raise InputError(f"{path} is empty. Check that it was saved completely.")
     return sheets
+
+
+def as_workbook(rows: Iterable[Iterable[str]]) -> bytes:
+    """Return a workbook whose cells are all text, so that 01 stays 01 and none is a formula."""
+    import openpyxl
+
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for number, row in enumerate(rows, 1):
+        for place, text in enumerate(row, 1):
+            book.worksheets[0].cell(number, place, text).data_type = "s"
+    book.save(file)
+    return file.getvalue()

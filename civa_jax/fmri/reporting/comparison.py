@@ -10,8 +10,8 @@ from civa_jax import plots
 from civa_jax.errors import InputError
 from civa_jax.fmri.analysis.comparison import Comparison, check_alike, compare
 from civa_jax.fmri.inputs.discovery import as_list
+from civa_jax.fmri.inputs.identity.naming import safe_id
 from civa_jax.fmri.inputs.labels import unique_names
-from civa_jax.fmri.inputs.naming import safe_id
 from civa_jax.fmri.reporting.page import Section, picture, write_page
 from civa_jax.fmri.results import folder
 from civa_jax.fmri.results.layout import COMPARISON, REPORT

@@ -1,7 +1,10 @@
 """The report's methods paragraph, made from the settings that were used."""
 
+from civa_jax.fmri.analysis.quality import FLAGS
+from civa_jax.fmri.inputs import confounds as tables
 from civa_jax.fmri.results.record import GroupTestRecord
 from civa_jax.fmri.results.study import Study
+from civa_jax.notes import listed
 
 _METHODS = {
     "iva-g": "unconstrained IVA with Gaussian sources (IVA-G)",
@@ -79,25 +82,44 @@ def _checks(study: Study) -> list[str]:
     return [text for column, text in sentences.items() if table[column].notna().any()]
 
 
+def _censoring(study: Study) -> str:
+    """Say which volumes were censored, if any."""
+    runs = [run for scan in study.record.inputs.scans for run in scan.runs]
+    n_censored, n_volumes = sum(len(r.censored) for r in runs), sum(r.n_volumes for r in runs)
+    n_blank, scrubbed = sum(r.n_blank for r in runs), study.record.settings.confounds == "scrubbing"
+    kinds = _steps(
+        (
+            any(r.n_unsteady for r in runs) or (n_censored > n_blank and not scrubbed),
+            "those not in the steady state",
+        ),
+        (n_blank, "those that another tool had blanked"),
+        (
+            scrubbed,
+            f"those with a framewise displacement over {tables.MOST_DISPLACEMENT:g} mm or a "
+            f"standardised DVARS over {tables.MOST_DVARS:g}, with the stretches of under "
+            f"{tables.SHORTEST_STRETCH} volumes that this left",
+        ),
+    )
+    return kinds and f"{n_censored:,} of {n_volumes:,} volumes were censored: {kinds}."
+
+
 def methods_paragraph(study: Study, has_spectra: bool) -> str:
     """Describe the analysis for a paper's methods section."""
     fit, sizes = study.record.settings, study.record.sizes
     analysis, test = study.analysis_record.settings, study.analysis_record.group_test
-    confounds, origin = fit.confounds, study.record.applied_from
+    origin, excluded = study.record.applied_from, study.record.inputs.excluded
+    strategy = f"confounds (the {fit.confounds} strategy)"
     preparing = _steps(
         (fit.drop_volumes, f"cut by its first {fit.drop_volumes} volumes"),
         (fit.smoothing, f"smoothed ({fit.smoothing} mm FWHM)"),
         (True, f"masked to {sizes.n_voxels:,} voxels"),
-        (
-            confounds not in (None, "none"),
-            f"cleared of fMRIPrep's confounds ({confounds} strategy)",
-        ),
+        (fit.regresses, f"cleared of {'its confounds' if fit.confounds == 'all' else strategy}"),
         (fit.scale_voxels, "scaled to unit variance in each voxel"),
         (origin is None, f"reduced to {sizes.n_components} principal components"),
     )
     cleaning = _steps(
         (analysis.detrend, "linearly detrended"),
-        (analysis.timecourse_confounds, "cleared of confounds"),
+        (analysis.timecourse_confounds or fit.regresses, "cleared of confounds"),
         (analysis.despike, "despiked"),
         _filter_step(study, "high-pass", analysis.high_pass),
         _filter_step(study, "low-pass", analysis.low_pass),
@@ -111,6 +133,8 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
         )
     sentences = [
         f"{scans} from {people_in_words(study)} was {preparing}.",
+        excluded and f"{len(excluded)} further run(s) had been excluded.",
+        _censoring(study),
         fit.join_runs
         and "A person's runs were joined in time"
         + (" before the reduction." if origin is None else "."),
@@ -126,6 +150,10 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
         fit.refine and _REFINEMENT,
         *_checks(study),
         cleaning and f"Time courses were {cleaning}.",
+        (analysis.timecourse_confounds or fit.regresses)
+        and "Trend, confounds and filter were one model, fitted on the kept volumes.",
+        f"Scans were flagged for inspection at {'; '.join(FLAGS.values())}.",
+        analysis.exclude and f"The statistics leave out {listed(analysis.exclude, 40)}.",
         has_spectra
         and "Spectra are multitaper estimates (time-bandwidth 3, 5 tapers), taken before any "
         "despiking and filtering.",
@@ -135,6 +163,6 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
         and f"Groups were compared by {group_test_in_words(study, test)}, on Fisher z for each "
         f"pair and on each voxel of each map. The false discovery rate was held at "
         f"{analysis.alpha:g} (Benjamini and Hochberg, 1995) over all pairs, and within "
-        "each map.",
+        "each map. Maps have unit variance, so their differences are relative.",
     ]
     return " ".join(sentence for sentence in sentences if isinstance(sentence, str) and sentence)

@@ -2,6 +2,7 @@
 
 import base64
 import dataclasses
+import hashlib
 import io
 import warnings
 from collections.abc import Sequence
@@ -13,6 +14,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 _DPI = 120
+# A page has no script element, so none can hide in it. Its policy allows this handler alone.
+_SORTER = """
+const th = event.target.closest('th'), body = this.parentNode.tBodies[0];
+const sign = th.getAttribute('aria-sort') == 'ascending' ? -1 : 1;
+for (const each of th.parentNode.cells) each.removeAttribute('aria-sort');
+th.setAttribute('aria-sort', sign > 0 ? 'ascending' : 'descending');
+const text = row => row.cells[th.cellIndex].textContent, blank = t => t == '' || t == '–';
+const words = new Intl.Collator('en', {numeric: true}).compare;
+const order = (a, b) => blank(a) - blank(b) || sign * (a - b || words(a, b));
+body.append(...Array.from(body.rows).sort((a, b) => order(text(a), text(b))));
+""".replace("\n", " ").strip()
 
 
 class Picture(NamedTuple):
@@ -32,6 +44,7 @@ class Section:
     pictures: Sequence[Picture] = ()
     table: pd.DataFrame | None = None
     items: Sequence[str] = ()
+    sortable: bool = False
 
 
 def picture(figure: Figure, description: str, kind: str = "png") -> Picture:
@@ -69,6 +82,12 @@ def write_page(
     )
     environment.filters["cell"] = _cell
     page = environment.get_template("page.html").render(
-        title=title, facts=facts, attention=attention, remarks=remarks, sections=sections
+        title=title,
+        facts=facts,
+        attention=attention,
+        remarks=remarks,
+        sections=sections,
+        sorter=_SORTER,
+        sorter_hash=base64.b64encode(hashlib.sha256(_SORTER.encode()).digest()).decode(),
     )
     path.write_text(page, encoding="utf-8", errors="replace")

@@ -12,6 +12,7 @@ from civa_jax.fmri.analysis.stage import Analysis
 from civa_jax.fmri.reporting import methods_text
 from civa_jax.fmri.reporting.evidence import evidence_in_brief, evidence_section, marks_of
 from civa_jax.fmri.reporting.page import Picture, Section, picture, write_page
+from civa_jax.fmri.reporting.scans import identity_section, quality_section
 from civa_jax.fmri.results.study import Study
 from civa_jax.notes import listed
 
@@ -145,7 +146,9 @@ def _groups(study: Study, analysis: Analysis) -> list[Section]:
     counts = pd.Series(test.significant_voxels, study.names).loc[lambda n: n > 0]
     counts = counts.sort_values(ascending=False).head(_MAPS_A_PICTURE)
     text = (
-        f"{intro} {np.count_nonzero(test.significant_voxels)} of {len(study.names)} maps have "
+        f"{intro} Every map has unit variance, so differences are relative: where one group's "
+        "network is wider or stronger, the rest of it looks weaker, though nothing changed there. "
+        f"{np.count_nonzero(test.significant_voxels)} of {len(study.names)} maps have "
         f"voxels with q < {alpha:g}. The correction is within each map and not across maps, so "
         f"about {alpha * len(study.names):.1g} may have some by chance."
     )
@@ -153,7 +156,9 @@ def _groups(study: Study, analysis: Analysis) -> list[Section]:
     voxels = pd.DataFrame({"component": counts.index, "voxels": counts.to_numpy()})
     return [
         *sections,
-        Section("Group differences in maps", text, pictures, voxels if pictures else None),
+        Section(
+            "Group differences in maps (relative)", text, pictures, voxels if pictures else None
+        ),
     ]
 
 
@@ -187,6 +192,7 @@ def write_study_report(study: Study, analysis: Analysis, path: Path) -> None:
     paragraph = methods_text.methods_paragraph(study, analysis.spectra is not None)
     sections = [
         evidence_section(study),
+        quality_section(analysis.quality),
         *_networks(study),
         Section(
             "Connectivity",
@@ -196,6 +202,7 @@ def write_study_report(study: Study, analysis: Analysis, path: Path) -> None:
         _spectra(study, analysis),
         *_groups(study, analysis),
         _runs(study),
+        identity_section(study),
         Section("Methods", paragraph, items=methods_text.CITATIONS),
     ]
     remarks = list(dict.fromkeys(study.record.remarks + analysis.record.remarks))

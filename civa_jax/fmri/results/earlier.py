@@ -1,5 +1,6 @@
 """Taking the networks out of a result, so that other people can be given them."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.inputs.labels import Labels
 from civa_jax.fmri.inputs.plan import Earlier
-from civa_jax.fmri.inputs.template import Template, open_template
+from civa_jax.fmri.inputs.template import open_template
 from civa_jax.fmri.results import layout
 from civa_jax.fmri.results.study import Study
 from civa_jax.fmri.spaces.images import Images
@@ -28,11 +29,13 @@ def _fitted_template(
 ) -> tuple[np.ndarray, list[str | None]]:
     """Return a template's references and files, if it gives the study's stored similarities."""
     problems = Problems()
-    whole = open_template(given, None, problems)
+    whole = open_template(given, None, Notes(), problems)
     problems.raise_any()
     assert whole is not None
     if max(labels.maps) in whole.labels.maps:
-        references = Template(whole.images, labels).sample(study.space.grid, study.space.inside)
+        references = dataclasses.replace(whole, labels=labels).sample(
+            study.space.grid, study.space.inside
+        )
         by_scan = dict(zip(study.ids, study.similarities, strict=True))
         by_person = [np.mean([by_scan[i] for i in ids], axis=0) for ids in study.people.values()]
         found = similarities_to(standardised(references), mean_maps)

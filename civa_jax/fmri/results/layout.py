@@ -11,6 +11,7 @@ SPECTRA, POWER_RATIO = "group/spectra.tsv", "group/power_ratio.tsv"
 DIFFERENCE_T, DIFFERENCE_Q = "group/difference_t_maps.nii.gz", "group/difference_q_maps.nii.gz"
 GUIDE, REFERENCES, EVIDENCE = "group/guide.nii.gz", "group/references.nii.gz", "group/evidence.tsv"
 GROUPS, REPORT = "group/groups.tsv", "report.html"
+MANIFEST, QUALITY = "group/manifest.tsv", "group/scans.tsv"
 
 
 def subject_file(subject: str, ending: str) -> str:
@@ -19,13 +20,19 @@ def subject_file(subject: str, ending: str) -> str:
 
 
 def fit_paths(ids: Sequence[str], version: int = FORMAT_VERSIONS[STUDY]) -> list[str]:
-    """List the files that only a fit writes."""
+    """List the files that only a fit writes, and that every study has."""
     own = [subject_file(each, end) for each in ids for end in ("maps.nii.gz", "timecourses.tsv")]
     later = [GUIDE, REFERENCES, EVIDENCE] if version > 1 else []
     return [MASK, DEMIXING, MEAN_MAPS, T_MAPS, *later, *own]
 
 
+def input_paths(ids: Sequence[str]) -> list[str]:
+    """List the files in which a fit may keep what it was given."""
+    return [MANIFEST, *(subject_file(each, "confounds.tsv") for each in ids)]
+
+
 def study_paths(ids: Sequence[str]) -> list[str]:
     """List every file that a study may have."""
-    group = [FNC, FNC_DIFFERENCE, SPECTRA, POWER_RATIO, DIFFERENCE_T, DIFFERENCE_Q, GROUPS, REPORT]
-    return [*fit_paths(ids), *group, *(subject_file(each, "fnc.tsv") for each in ids)]
+    group = [FNC, FNC_DIFFERENCE, SPECTRA, POWER_RATIO, DIFFERENCE_T, DIFFERENCE_Q, GROUPS, QUALITY]
+    own = [subject_file(each, "fnc.tsv") for each in ids]
+    return [*fit_paths(ids), *input_paths(ids), *group, *own, REPORT]

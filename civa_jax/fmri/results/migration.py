@@ -10,6 +10,7 @@ def _from_version_1(summary: dict[str, Any]) -> dict[str, Any]:
     eased &= sizes["n_components"] - sizes["n_references"] > 1
     return summary | {
         "convergence": summary["convergence"] | {"eased": eased},
+        "settings": settings | {"auto_censor": False},
         "order_estimated": False,
         "evidence": None,
         "applied_from": None,

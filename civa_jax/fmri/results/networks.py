@@ -1,4 +1,4 @@
-"""Writing maps and time courses, one subject at a time."""
+"""Writing a fit's files, one subject at a time."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -8,6 +8,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from civa_jax.fmri.inputs.scans import Scan, scans_by_person
+from civa_jax.fmri.inputs.table import RunTable
 from civa_jax.fmri.results import layout
 from civa_jax.fmri.results.tables import write_table
 from civa_jax.fmri.spaces.volume import Volume
@@ -56,3 +57,17 @@ def write_guide(folder: Path, guide: Guide, space: Volume) -> None:
     """Write all that is needed to give other people these networks."""
     write_maps(folder / layout.GUIDE, guide.maps, space)
     write_maps(folder / layout.REFERENCES, guide.references, space)
+
+
+def write_inputs(folder: Path, table: RunTable, scans: Sequence[Scan]) -> None:
+    """Write who is who, and the confounds, which later cleaning must not put back."""
+    write_table(folder / layout.MANIFEST, table.as_manifest())
+    for scan in scans:
+        if width := max(run.confounds.shape[1] for run in scan.runs):
+            padded = [
+                np.pad(run.confounds, [(0, 0), (0, width - run.confounds.shape[1])])
+                for run in scan.runs
+            ]
+            names = [f"confound_{number + 1:02d}" for number in range(width)]
+            path = folder / layout.subject_file(scan.id, "confounds.tsv")
+            write_table(path, pd.DataFrame(np.vstack(padded), None, names))

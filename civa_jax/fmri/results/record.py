@@ -26,10 +26,11 @@ class Method:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Inputs:
-    """The scans, and the template's files; None stands for an image in memory."""
+    """The scans, and the template's files, where None stands for an image in memory."""
 
     scans: list[ScanRecord]
     references: list[str | None]
+    excluded: list[str] = dataclasses.field(default_factory=list)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

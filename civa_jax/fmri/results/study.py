@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from civa_jax.errors import InputError
+from civa_jax.fmri.inputs.identity.naming import Name
 from civa_jax.fmri.inputs.scans import ScanRecord, scans_by_person
+from civa_jax.fmri.inputs.table import excluded_among
 from civa_jax.fmri.results.folder import read_summary
 from civa_jax.fmri.results.layout import (
     DEMIXING,
@@ -23,6 +26,7 @@ from civa_jax.fmri.results.layout import (
     STUDY,
     T_MAPS,
     fit_paths,
+    input_paths,
     subject_file,
 )
 from civa_jax.fmri.results.migration import upgraded
@@ -67,6 +71,31 @@ class Study:
         if not self.space.grid.matches(Grid.of(image)):
             raise self.damaged(name, "it is not on the mask's grid")
         return self.space.read(image)
+
+    @property
+    def fit_files(self) -> list[str]:
+        """Internal: the files that `report_study` leaves as they are."""
+        inputs = sorted({*input_paths(self.ids)} & {*self.summary["files"]})
+        return [*fit_paths(self.ids, self.summary["format_version"]), *inputs]
+
+    def included(self, exclude: Sequence[str]) -> list[ScanRecord]:
+        """Internal: return the scans that are left for the statistics."""
+        inputs = self.record.inputs
+        names = [Name(scan.id, scan.person) for scan in inputs.scans]
+        left_out = excluded_among(names, [each for each in exclude if each not in inputs.excluded])
+        if len(left_out) == len(names):
+            raise InputError("--exclude leaves no scan. Name fewer.")
+        return [scan for scan in inputs.scans if scan.id not in left_out]
+
+    def confounds(self, scan: ScanRecord) -> list[np.ndarray] | None:
+        """Internal: return what was regressed out of each run's voxels; None in format 1."""
+        lengths, widths = np.array([(run.n_volumes, run.n_confounds) for run in scan.runs]).T
+        name, shape = subject_file(scan.id, "confounds.tsv"), (lengths.sum(), widths.max())
+        if widths.any() and not (self.folder / name).is_file():
+            return None
+        stored = self._numbers(name, shape) if widths.any() else np.zeros(shape)
+        runs = np.split(stored, lengths.cumsum()[:-1])
+        return [own[:, :width] for own, width in zip(runs, widths, strict=True)]
 
     @property
     def ids(self) -> list[str]:
@@ -218,7 +247,7 @@ def load_study(folder: PathLike) -> Study:
     path = Path(folder).expanduser()
     study = Study(path, read_summary(path, STUDY))
     try:
-        expected = fit_paths(study.ids, study.summary["format_version"])
+        expected = study.fit_files
         # Reading these now shows a damaged summary here, and not at some later use.
         repr((study, study.networks, study.warnings, study.similarities))
     except (KeyError, TypeError, ValueError) as error:

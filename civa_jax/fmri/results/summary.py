@@ -119,7 +119,9 @@ def fit_record(
         **provenance(),
         **solution._asdict(),
         settings=dataclasses.replace(plan.settings, components=plan.n_components),
-        inputs=records.Inputs(scans=scans, references=plan.template.paths),
+        inputs=records.Inputs(
+            scans=scans, references=plan.template.paths, excluded=plan.table.excluded
+        ),
         sizes=records.Sizes(
             n_subjects=len(scans),
             n_references=len(labels.maps),

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import nibabel as nib
@@ -61,11 +61,26 @@ class Grid:
         distance = np.abs((self.affine - other.affine) @ corners.T).max()
         return self.shape == other.shape and bool(distance < 0.01 * self.voxel_sizes.min())
 
+    def same_storage(self, other: "Grid") -> bool:
+        """Tell whether both have the same voxels, stored in the same order."""
+        return self.matches(other) and np.array_equal(self.orientation, other.orientation)
+
+    def aligned_with(self, other: "Grid") -> bool:
+        """Tell whether both are cut from one lattice of voxels."""
+        onto = np.linalg.inv(other.affine) @ self.affine
+        onto[:3, 3] -= onto[:3, 3].round()
+        return bool(np.abs(onto - np.eye(4)).max() < 0.01)
+
+    @property
+    def oblique(self) -> bool:
+        """Whether the axes are tilted, as a scanner's are and a standard space's are not."""
+        return bool(np.degrees(nib.affines.obliquity(self.affine)).max() > 0.5)
+
     def admit(self, image: Image, notes: Notes, subject: str | None = None) -> None:
         """Report how an image will be placed, or refuse it if that would be a guess."""
         own, name = Grid.of(image), subject or image.name
         if not image.oriented:
-            if not self.matches(own) or not np.array_equal(own.orientation, self.orientation):
+            if not self.same_storage(own):
                 raise InputError(
                     f"{image.name} does not say how it is oriented (no sform or qform), and it "
                     "is not stored like the scans. Save it as NIfTI with its affine."
@@ -128,15 +143,21 @@ def _forms_disagree(header: Any) -> bool:
         return False
 
 
+def grid_kinds(grids: Sequence[Grid], alike: Callable[[Grid, Grid], bool]) -> list[list[int]]:
+    """Sort grids, by their indices, into those that are alike."""
+    kinds: list[list[int]] = []
+    for index, grid in enumerate(grids):
+        same = next((kind for kind in kinds if alike(grids[kind[0]], grid)), None)
+        if same is None:
+            kinds.append([index])
+        else:
+            same.append(index)
+    return kinds
+
+
 def common_grid(images: Sequence[Image]) -> Grid:
     """Return the grid that most images have, stored the way that most of those store it."""
-    kinds: list[list[Grid]] = []
-    for grid in map(Grid.of, images):
-        same = next((kind for kind in kinds if kind[0].matches(grid)), None)
-        if same is None:
-            kinds.append([grid])
-        else:
-            same.append(grid)
-    most = max(kinds, key=len)
+    grids = [Grid.of(image) for image in images]
+    most = [grids[index] for index in max(grid_kinds(grids, Grid.matches), key=len)]
     turns = [grid.orientation.tobytes() for grid in most]
     return most[turns.index(max(dict.fromkeys(turns), key=turns.count))]

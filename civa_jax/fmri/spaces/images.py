@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import math
 import os
@@ -67,6 +68,11 @@ class Image:
             return bool(header["sform_code"] or header["qform_code"])
         return self.path is None or Path(f"{self.path.with_suffix('')}.mat").exists()
 
+    def stored_like(self, other: "Image") -> bool:
+        """Tell whether both have as many voxels along each stored axis, of the same size."""
+        sizes = [nib.affines.voxel_sizes(image.affine) for image in (self, other)]
+        return self.shape[:3] == other.shape[:3] and np.allclose(sizes[0], sizes[1], rtol=1e-3)
+
     @property
     def rounding(self) -> tuple[float, float]:
         """The absolute and the relative step between values as they are stored."""
@@ -94,8 +100,9 @@ class Image:
         except _READ_ERRORS as error:
             raise _damaged(self.name, error) from error
 
+    @functools.cached_property
     def content_key(self) -> str:
-        """Hash all that decides the values and where they lie."""
+        """A hash of all that decides the values and where they lie."""
         stored = self.source.dataobj
         if self.path is None:
             return digest(np.asanyarray(stored), self.affine)

@@ -1,14 +1,18 @@
 """Masks: reading one, and finding the brain in a scan."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from civa_jax.errors import InputError
 from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.images import Image
 from civa_jax.notes import Notes
 from civa_jax.shell.storage import digest
+
+_HALO_SHARE = 0.35
 
 
 def read_mask(image: Image, grid: Grid, notes: Notes) -> np.ndarray:
@@ -35,6 +39,16 @@ def _upper_level(values: np.ndarray) -> float:
     return float(np.median(values[values >= min(values.mean(), values.max())]))
 
 
+def _halo(spread: np.ndarray, varying: np.ndarray) -> np.ndarray:
+    """Mark the faint rim that smoothing has spread into a blank background, if there is one."""
+    level = np.median(spread[varying & (spread > 0.2 * _upper_level(spread[varying]))])
+    faint = ~varying | (spread < _HALO_SHARE * level)
+    outside = ndimage.binary_propagation(~varying, mask=faint) & varying
+    # A brain's own rim may be quiet in places, but only a halo is faint all round.
+    rim = varying & ndimage.binary_dilation(~varying)
+    return outside & (rim.any() and outside[rim].mean() > 0.6)
+
+
 def automatic_mask(mean: np.ndarray, spread: np.ndarray, varying: np.ndarray) -> np.ndarray:
     """Tell brain from background in one scan, given each voxel's mean and range over time."""
     if not varying.any():
@@ -43,16 +57,47 @@ def automatic_mask(mean: np.ndarray, spread: np.ndarray, varying: np.ndarray) ->
         return varying & (mean > 0.4 * _upper_level(mean[varying]))
     # A zero-mean scan has no intensity to go by; most have a blank background already.
     if varying.mean() < 0.9:
-        return varying
+        return varying & ~_halo(spread, varying)
     return varying & (spread > 0.2 * _upper_level(spread[varying]))
 
 
-def survey(pieces: Iterable[np.ndarray], censored: np.ndarray, grid: Grid) -> list[np.ndarray]:
-    """Return the voxels that are finite and vary, the automatic mask, and a hash of the values."""
+class Survey(NamedTuple):
+    """One pass over a run.
+
+    Attributes:
+        varying: The voxels that are finite and vary in the volumes that are not censored.
+        brain: The automatic mask.
+        values: A hash of the values.
+        filled: For each volume, how many voxels are finite and not 0; none if all are the same.
+        missing: How many are not finite.
+        level: The sum of those that are finite.
+    """
+
+    varying: np.ndarray
+    brain: np.ndarray
+    values: np.ndarray
+    filled: np.ndarray
+    missing: np.ndarray
+    level: np.ndarray
+
+
+def _tally(volume: np.ndarray) -> tuple[int, int, float]:
+    values = volume.ravel("K")
+    if not np.isfinite(level := values.sum(dtype=float)):
+        values = values[np.isfinite(values)]
+        level = values.sum(dtype=float)
+    constant = not values.size or values.min() == values.max()
+    filled = 0 if constant else int(np.count_nonzero(values != 0))
+    return filled, volume.size - values.size, level
+
+
+def survey(pieces: Iterable[np.ndarray], censored: np.ndarray, grid: Grid) -> Survey:
+    """Look at every voxel of a run once."""
     lowest, highest = np.full(grid.shape, np.inf), np.full(grid.shape, -np.inf)
-    total, first = np.zeros(grid.shape), 0
+    total, first, tallies = np.zeros(grid.shape), 0, []
     with np.errstate(invalid="ignore", over="ignore"):
         for piece in pieces:
+            tallies += [_tally(volume) for volume in np.moveaxis(piece, 3, 0)]
             kept = ~censored[first : first + piece.shape[3]]
             first += piece.shape[3]
             if kept.any():
@@ -62,5 +107,6 @@ def survey(pieces: Iterable[np.ndarray], censored: np.ndarray, grid: Grid) -> li
                 total += used.sum(axis=3, dtype=float)
         spread = highest - lowest
         varying = np.isfinite(total) & (spread > 1e-12 * np.maximum(highest, -lowest))
-    automatic = automatic_mask(total / (~censored).sum(), spread, varying)
-    return [varying, automatic, np.array(digest(lowest[varying], highest[varying]))]
+    brain = automatic_mask(total / (~censored).sum(), spread, varying)
+    values = np.array(digest(lowest[varying], highest[varying]))
+    return Survey(varying, brain, values, *np.array(tallies, float).T)

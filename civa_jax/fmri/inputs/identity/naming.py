@@ -8,11 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from civa_jax.errors import Problems
+from civa_jax.fmri.inputs.identity.people import Who
 from civa_jax.fmri.spaces.images import image_stem
 
 _ACQUISITION = ("ses-", "run-")
-_VERSION = ("space-", "res-", "desc-", "den-")
 
 
 class Name(NamedTuple):
@@ -49,10 +48,11 @@ def _distinct(parts: Sequence[Sequence[str]]) -> list[list[str]]:
     return [[part for part in own if part not in shared] for own in parts]
 
 
-def name_scans(paths: Sequence[Path], problems: Problems) -> list[Name]:
-    """Name each scan by its subject, adding only what tells it from that subject's others.
+def _from_file_names(paths: Sequence[Path]) -> list[Name]:
+    """Name each scan by its BIDS subject or else its file, adding what tells it from others.
 
-    Equal file names in different folders are taken as different people, named by the folders.
+    Equal file names in different folders are named by the folders. Users' scripts hold these
+    ids, so this rule must not change.
     """
     absolute = [Path(os.path.abspath(path)) for path in paths]
     splits = [_split(path) for path in absolute]
@@ -72,16 +72,9 @@ def name_scans(paths: Sequence[Path], problems: Problems) -> list[Name]:
             folders = [mine or tail for mine, tail in zip(_distinct(tails), tails, strict=True)]
         # A file name that every scan has, such as rest.nii, says nothing beside its folder.
         generic = len(by_person) == 1 and not person.startswith("sub-") and all(folders)
-        seen: dict[tuple[str, ...], int] = {}
         for index, extra, folder in zip(indices, extras, folders, strict=True):
             who = folder if generic else [*folder, person]
             names[index] = Name(safe_id("_".join(who + extra)), safe_id("_".join(who)))
-            acquisition = (*who, *(part for part in extra if not part.startswith(_VERSION)))
-            if (twin := seen.setdefault(acquisition, index)) != index:
-                problems.add(
-                    f"{paths[twin]} and {paths[index]} are the same scan twice, going by their "
-                    "names. Give only one version of it."
-                )
     return _unique([names[index] for index in range(len(paths))])
 
 
@@ -98,3 +91,34 @@ def _unique(names: list[Name]) -> list[Name]:
         taken.add(key)
         unique.append(Name(name.id + suffix, name.person + suffix))
     return unique
+
+
+def _partition(people: Sequence[str]) -> list[int]:
+    first: dict[str, int] = {}
+    return [first.setdefault(person, index) for index, person in enumerate(people)]
+
+
+def names_of(who: Sequence[Who]) -> list[Name]:
+    """Name each scan by its person, adding the session and run where that person's differ."""
+    by_person = defaultdict(list)
+    for index, each in enumerate(who):
+        by_person[each.person].append(index)
+    people = _unique([Name(safe_id(person), "") for person in by_person])
+    names: dict[int, Name] = {}
+    for (person, _), indices in zip(people, by_person.values(), strict=True):
+        parts = [
+            [f"ses-{session}"] * bool(session)
+            + (f"run-{run}" if run.isdecimal() else run).split("_")
+            for _, session, run in (who[index] for index in indices)
+        ]
+        for index, extra in zip(indices, _distinct(parts), strict=True):
+            names[index] = Name(safe_id("_".join(filter(None, [person, *extra]))), person)
+    ordered = [names[index] for index in range(len(who))]
+    return [Name(new.id, old.person) for new, old in zip(_unique(ordered), ordered, strict=True)]
+
+
+def name_scans(paths: Sequence[Path], who: Sequence[Who]) -> list[Name]:
+    """Name scans by their files, wherever those names group them into the same people."""
+    plain = _from_file_names(paths)
+    agree = _partition([name.person for name in plain]) == _partition([w.person for w in who])
+    return plain if agree else names_of(who)

@@ -1,0 +1,96 @@
+"""One scan's connectivity and spectra, from its stored time courses."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from civa_jax.errors import InputError
+from civa_jax.fmri.analysis import spectra
+from civa_jax.fmri.analysis.connectivity import fnc
+from civa_jax.fmri.analysis.timecourses import Cleaning
+from civa_jax.fmri.inputs import companions, confounds
+from civa_jax.fmri.inputs.analysis_tables import timecourse_confounds
+from civa_jax.fmri.inputs.scans import RunRecord, ScanRecord
+from civa_jax.fmri.inputs.settings import AnalysisSettings
+from civa_jax.fmri.results.study import Study
+from civa_jax.notes import Notes
+from civa_jax.series.scaling import nuisance_basis
+
+
+class ScanAnalysis(NamedTuple):
+    """A scan's FNC, its runs' spectra and power ratios where they exist, and what is left of it."""
+
+    fnc: np.ndarray
+    spectra: list[pd.DataFrame]
+    power_ratios: list[np.ndarray]
+    degrees_of_freedom: int
+    in_band: float
+
+
+def _reread(run: RunRecord, values: np.ndarray, strategy: str, notes: Notes) -> np.ndarray:
+    """Read the confounds of a run in format 1 from its table, if that is still the fit's."""
+    kept = np.delete(np.arange(run.n_volumes), run.censored)
+    try:
+        if run.path and (path := companions.confounds_of(Path(run.path))):
+            table = confounds.read_table(path, run.n_volumes, run.n_dropped)
+            found = confounds.choose_confounds(table, strategy).regressors[-run.n_volumes :]
+            if np.abs(nuisance_basis(found[kept]).T @ values[kept]).max() < 1e-4 * values.std():
+                return found
+    except InputError:
+        pass
+    notes.about(
+        run.id,
+        "this result does not hold the fit's confounds, and their table is no longer beside the "
+        "scan, so detrending and filtering may put some of them back. Fit again.",
+    )
+    return values[:, :0]
+
+
+def _spectrum(
+    values: np.ndarray, tr: float | None, run: str, into: ScanAnalysis, notes: Notes
+) -> None:
+    if tr is None:
+        notes.about(run, "TR is unknown, so there are no spectra. Give --tr.")
+    elif len(values) < spectra.FEWEST_VOLUMES_FOR_SPECTRA:
+        notes.about(run, "there are too few volumes for spectra.")
+    else:
+        frequencies, power = spectra.power_spectra(values, tr)
+        into.spectra.append(pd.DataFrame(power, frequencies))
+        try:
+            into.power_ratios.append(spectra.power_ratio(values, tr))
+        except InputError as error:
+            notes.about(run, str(error))
+
+
+def analyse_scan(
+    study: Study, scan: ScanRecord, settings: AnalysisSettings, notes: Notes
+) -> ScanAnalysis:
+    """Clean each run once, of the fit's confounds together with all that is asked for now."""
+    timecourses, stored = study.timecourses(scan.id)[study.networks], study.confounds(scan)
+    ends = np.cumsum([run.n_volumes for run in scan.runs])[:-1]
+    band, cleaned = (settings.high_pass, settings.low_pass), []
+    found, n_left, in_band = ScanAnalysis(np.empty(0), [], [], 0, 0), 0, 0.0
+    for index, values in enumerate(np.split(timecourses.to_numpy(), ends)):
+        run, strategy = scan.runs[index], str(study.record.settings.confounds)
+        tr, kept = settings.tr or run.tr, ~np.isin(range(run.n_volumes), run.censored)
+        of_fit = _reread(run, values, strategy, notes) if stored is None else stored[index]
+        both = np.hstack([of_fit, timecourse_confounds(run, settings)])
+        cleaning = Cleaning(kept, settings.detrend, both)
+        n_left, in_band = (
+            n_left + cleaning.degrees_of_freedom,
+            in_band + cleaning.in_band(tr, *band),
+        )
+        _spectrum(cleaning.regressed(values), tr, run.id, found, notes)
+        with notes.capturing(run.id):
+            values = cleaning.cleaned(values, tr, settings.despike, *band)
+        cleaned.append(values - values.mean(axis=0))
+    if n_left < 2 and sum(map(len, cleaned)) > 3:
+        raise InputError(
+            f"The trend and the confounds leave {scan.id} with {n_left} degrees of freedom, so "
+            "nothing to correlate. Use fewer confounds, or fit without this scan."
+        )
+    return found._replace(
+        fnc=fnc(np.concatenate(cleaned)), degrees_of_freedom=n_left, in_band=in_band
+    )

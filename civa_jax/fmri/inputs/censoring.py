@@ -1,0 +1,69 @@
+"""Volumes that hold no usable signal, told from their values."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import stats
+
+from civa_jax.errors import InputError
+from civa_jax.fmri.inputs.scans import Run
+from civa_jax.fmri.spaces.masking import Survey
+from civa_jax.notes import Notes, listed
+
+# A first volume is not steady if it is this much brighter, by share and in robust deviations.
+UNSTEADY_SHARE, UNSTEADY_DEVIATIONS = 0.02, 6
+_MOST_UNSTEADY, _BASELINE = 20, 50
+
+
+def blank_volumes(survey: Survey) -> np.ndarray:
+    """Mark the volumes that another tool has filled with zeros or NaN."""
+    full = np.percentile(survey.filled, 90, method="higher")
+    holed = survey.missing - survey.missing.min() > full / 10
+    return (full > 0) & ((survey.filled < full / 2) | holed)
+
+
+def unsteady_volumes(levels: np.ndarray, blank: np.ndarray) -> np.ndarray:
+    """Mark the first volumes, if they are far brighter than the next, and fall towards them."""
+    marks, early = np.zeros(len(levels), bool), levels[~blank][:_BASELINE]
+    usual, spread = np.median(early), stats.median_abs_deviation(early, scale="normal")
+    # A scan whose mean was removed has no brightness to go by.
+    if len(early) < 10 or not usual > 20 * spread:
+        return marks
+    excess = early - usual
+    if excess[0] > max(UNSTEADY_SHARE * usual, UNSTEADY_DEVIATIONS * spread):
+        bright = excess > max(UNSTEADY_SHARE * usual / 4, UNSTEADY_DEVIATIONS * spread / 2)
+        marks[np.flatnonzero(~blank)[: min(bright.argmin(), _MOST_UNSTEADY)]] = True
+    return marks
+
+
+def censor(run: Run, survey: Survey) -> Run:
+    """Return the run with its blank and unsteady volumes censored; itself if there are no more."""
+    blank = blank_volumes(survey)
+    unsteady = unsteady_volumes(survey.level, blank) & ~run.censored
+    blank &= ~run.censored
+    if not (blank | unsteady).any():
+        return run
+    censored = run.censored | blank | unsteady
+    if (~censored).sum() < 2:
+        raise InputError(
+            f"{run.source.path} has {blank.sum()} blank volumes of {run.n_volumes}, and censoring "
+            f"leaves {(~censored).sum()}. Leave it out with --exclude {run.id}."
+        )
+    n_unsteady = run.n_unsteady + int(unsteady.sum())
+    return dataclasses.replace(
+        run, censored=censored, n_blank=int(blank.sum()), n_unsteady=n_unsteady
+    )
+
+
+def note_censoring(runs: Sequence[Run], notes: Notes) -> None:
+    """Say which runs lost volumes that nobody asked to censor."""
+    if counts := [f"{run.id}: {run.n_unsteady}" for run in runs if run.n_unsteady]:
+        notes.remark(
+            f"First volumes that are not in the steady state are censored ({listed(counts, 6)})."
+        )
+    if counts := [f"{run.id}: {run.n_blank}" for run in runs if run.n_blank]:
+        notes.warn(
+            f"Blank volumes, filled with zeros or NaN, are censored ({listed(counts, 6)}). If no "
+            "tool blanked them on purpose, check the files."
+        )

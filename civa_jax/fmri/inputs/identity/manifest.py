@@ -1,0 +1,175 @@
+"""The manifest: a table with a row a run, in which the user states who is who."""
+
+import csv
+import dataclasses
+import io
+import os
+import re
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import pandas as pd
+
+from civa_jax.errors import InputError, Problems
+from civa_jax.fmri.inputs import workbook
+from civa_jax.fmri.inputs.discovery import listed_path
+from civa_jax.fmri.inputs.identity.naming import safe_id
+from civa_jax.fmri.inputs.identity.people import SAME_SCAN, Who, guess_people
+from civa_jax.fmri.inputs.repetition_time import checked_tr
+from civa_jax.fmri.inputs.text import (
+    MISSING,
+    as_text,
+    key_of,
+    number_in,
+    read_rows,
+    tidy,
+    with_header,
+)
+from civa_jax.notes import listed
+
+COLUMNS = ("file", "person", "session", "run", "tr", "mask", "confounds")
+ID_COLUMN = "scan_id"
+NONE = "none"
+STATE_IT = (
+    "To state who is who, write the guess with --dry-run --write-manifest FILE, edit it, and "
+    "give it as --manifest FILE."
+)
+_OTHER_NAMES = {
+    "file": ("path", "filename", "bold"),
+    "person": ("participantid", "participant", "subjectid", "subject"),
+    "session": ("ses", "sessionid"),
+    "tr": ("repetitiontime",),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    """What a manifest states of a run. None or "" leaves a thing to be found as usual.
+
+    Attributes:
+        companions: The ``mask`` and ``confounds`` that are stated; None for "there is none".
+        further: The cells of the columns that serve as the participants table.
+    """
+
+    file: Path
+    who: Who
+    id: str
+    tr: float | None
+    companions: dict[str, Path | None]
+    further: dict[str, str]
+
+
+def _places(path: Path, header: list[str]) -> dict[str, int]:
+    keys, places = [key_of(title) for title in header], {}
+    for name in (*COLUMNS, ID_COLUMN):
+        if keys.count(key_of(name)) > 1:
+            raise InputError(f"{path} has two columns called {name!r}. Rename one.")
+        if found := [key for key in (key_of(name), *_OTHER_NAMES.get(name, ())) if key in keys]:
+            places[name] = keys.index(found[0])
+    if absent := [name for name in COLUMNS[:2] if name not in places]:
+        raise InputError(
+            f"The manifest {path} has no column {' or '.join(map(repr, absent))}. Its columns: "
+            f"{listed(header, 30)}. --dry-run --write-manifest FILE writes one to start from."
+        )
+    return places
+
+
+def _table(path: Path) -> tuple[list[str], list[list[str]]]:
+    # A path keeps its own spaces and accents.
+    rows = read_rows(path, columns=COLUMNS[:2], trim=lambda cell: cell.strip().strip("\u200b"))
+    header, body = with_header(path, rows, {*COLUMNS, *_OTHER_NAMES["person"]})
+    return [tidy(title) for title in header], body
+
+
+def is_manifest(given: object) -> bool:
+    """Tell whether what was given as the scans is a table with their files and people."""
+    if not isinstance(given, str | os.PathLike) or not os.path.isfile(given):
+        return False
+    path = Path(given)
+    try:
+        tabular = path.suffix.lower() in (".tsv", ".csv", ".txt", *workbook.SUFFIXES)
+        return tabular and bool(_places(path, _table(path)[0]))
+    except InputError:
+        return False
+
+
+def _row(path: Path, cells: dict[str, str], further: dict[str, str], where: str) -> Row:
+    given = {name: cell for name, cell in cells.items() if tidy(cell).casefold() not in MISSING}
+    if absent := [name for name in COLUMNS[:2] if name not in given]:
+        raise InputError(f"{where} has no {' or '.join(absent)}. Fill it in, or remove the row.")
+    person, session, run = (
+        re.sub(r"^(\d+)\.0$", r"\1", tidy(given.get(name, ""))) for name in COLUMNS[1:4]
+    )
+    who = Who(person, session.removeprefix("ses-"), re.sub(r"^run-(\d+)$", r"\1", run))
+    tr = None
+    if "tr" in given and (seconds := number_in(tidy(given["tr"]).removesuffix("s").strip())) != 0:
+        tr = checked_tr(given["tr"] if seconds is None else seconds, f"The TR in {where}")
+    companions: dict[str, Path | None] = {
+        name: None if given[name].casefold() == NONE else listed_path(path, given[name])
+        for name in ("mask", "confounds")
+        if name in given
+    }
+    scan_id = safe_id(given[ID_COLUMN]) if ID_COLUMN in given else ""
+    return Row(listed_path(path, given["file"]), who, scan_id, tr, companions, further)
+
+
+def _told_apart(path: Path, rows: list[Row], problems: Problems) -> list[Row]:
+    """Number the runs that have no label, and refuse rows that say the same."""
+    same, spellings = defaultdict(list), defaultdict(set)
+    for index, row in enumerate(rows):
+        same[row.who].append(index)
+        spellings[safe_id(row.who.person).casefold()].add(row.who.person)
+    for names in (sorted(each) for each in spellings.values() if len(each) > 1):
+        problems.add(f"{path} has the people {listed(names)}. Spell them alike, or less alike.")
+    for name, count in Counter(row.id.casefold() for row in rows if row.id).items():
+        if count > 1:
+            problems.add(f"{path} has the {ID_COLUMN} {name} twice. Give each row its own.")
+    rows = list(rows)
+    for who, indices in ((who, each) for who, each in same.items() if len(each) > 1):
+        files = [rows[index].file for index in indices]
+        if who.run or any(doubt.cause == SAME_SCAN for doubt in guess_people(files)[1]):
+            problems.add(
+                f"{path} has {listed(files, 3)} as the same run of {who.person}. Keep one version "
+                "of a scan, or give different runs different labels."
+            )
+        for number, index in enumerate(indices, 1):
+            rows[index] = dataclasses.replace(rows[index], who=who._replace(run=str(number)))
+    return rows
+
+
+def read_manifest(path: Path, problems: Problems) -> list[Row]:
+    """Return the rows that can be used, and note what is wrong with the others."""
+    header, body = _table(path)
+    places, rows = _places(path, header), []
+    if not body:
+        raise InputError(f"The manifest {path} has no rows. Add a row for each run.")
+    for number, cells in enumerate(body, 1):
+        own = {name: cells[place] for name, place in places.items()}
+        further = {
+            title: tidy(cells[place])
+            for place, title in enumerate(header)
+            if title and place not in places.values()
+        }
+        with problems.caught():
+            rows.append(_row(path, own, further, f"row {number} of {path}"))
+    return _told_apart(path, rows, problems)
+
+
+def write_manifest(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
+    """Write a table of text as its suffix says: .csv, .xlsx, or else with tabs."""
+    rows = [list(table.columns), *table.to_numpy().tolist()]
+    if path.suffix.lower() in workbook.SUFFIXES:
+        content = workbook.as_workbook(rows)
+    else:
+        text, delimiter = io.StringIO(), "," if path.suffix.lower() == ".csv" else "\t"
+        writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
+        writer.writerows([map(as_text, row) for row in rows])
+        content = text.getvalue().encode(errors="backslashreplace")
+    if (
+        os.path.lexists(path)
+        and not overwrite
+        and not (path.is_file() and path.read_bytes() == content)
+    ):
+        raise InputError(f"{path} exists already. Name another manifest, or add --overwrite.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content)

@@ -1,0 +1,117 @@
+"""Noticing one scan that is given twice: as a copy, or processed in another way."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from civa_jax.errors import Problems
+from civa_jax.fmri.inputs.reduction import ScanReader
+from civa_jax.fmri.inputs.scans import Run
+from civa_jax.notes import Notes, listed
+from civa_jax.series.fingerprints import Fingerprint, agreement, ends, fingerprint
+from civa_jax.shell.storage import ArrayCache, digest
+
+# Agreements of fingerprints; tests hold them against real scans.
+SAME_NOISE, SOME_NOISE, SAME_SIGNAL = 0.5, 0.25, 0.8
+_ALL_PAIRS_UP_TO, _ROWS_AT_ONCE = 40, 256
+
+
+def _remedy(run: Run) -> str:
+    return f"Remove one of them from the scans or the --manifest, or add --exclude {run.id}."
+
+
+def same_scan_twice(one: Run, other: Run) -> str:
+    """Return the message for a duplicate."""
+    both = f"{one.source.path} and {other.source.path}"
+    return f"{both} are the same scan twice (duplicate data). {_remedy(other)}"
+
+
+def refuse_copies(runs: Sequence[Run], problems: Problems) -> None:
+    """Find files with the same bytes. Only those that agree in a sample are read whole."""
+    by_sample = defaultdict(list)
+    for run in runs:
+        sample = b""
+        if (path := run.source.images[0].path) is not None:
+            with path.open("rb") as file:
+                file.seek(path.stat().st_size // 2)
+                sample = file.read(2**18)
+        by_sample[digest(sample)].append(run)
+    for similar in (group for group in by_sample.values() if len(group) > 1):
+        first_with: dict[str, Run] = {}
+        for run in similar:
+            if (twin := first_with.setdefault(run.key, run)) is not run:
+                problems.add(same_scan_twice(twin, run))
+
+
+class Versions:
+    """Takes a fingerprint of every run as it is read, and then compares them."""
+
+    def __init__(self, reader: ScanReader, cache: ArrayCache) -> None:
+        self._reader, self._cache = reader, cache
+        self._places: list[tuple[int, int]] = []
+        self._ends: list[np.ndarray] = []
+
+    def _print(self, index: int, number: int) -> Fingerprint | None:
+        reader = self._reader
+
+        def taken() -> list[np.ndarray]:
+            scan, runs = reader[index], reader.scans[index].runs
+            first = sum(run.n_volumes for run in runs[:number])
+            own = slice(first, first + runs[number].n_volumes)
+            values = scan.on_all_volumes(scan.values @ reader.space.blocks)
+            return list(fingerprint(values[own], scan.kept[own]) or ())
+
+        arrays = self._cache.remember(f"print-{reader.key(index, number)}", taken)
+        return Fingerprint(*arrays) if arrays else None
+
+    def see(self, index: int) -> None:
+        """Take a scan's prints, while the reader still holds it."""
+        for number in range(len(self._reader.scans[index].runs)):
+            if (taken := self._print(index, number)) is not None:
+                self._places.append((index, number))
+                self._ends.append(ends(taken))
+
+    def _suspects(self) -> Iterator[tuple[int, int]]:
+        """Yield each person's pairs, and others that begin or end alike; in a small study, all."""
+        people, is_small = defaultdict(list), len(self._places) <= _ALL_PAIRS_UP_TO
+        for at, (index, _) in enumerate(self._places):
+            people[is_small or self._reader.scans[index].person].append(at)
+        for own in people.values():
+            yield from itertools.combinations(own, 2)
+        for pieces in np.stack(self._ends, axis=1) if self._ends else ():
+            for first in range(0, len(pieces), _ROWS_AT_ONCE):
+                alike = pieces[first : first + _ROWS_AT_ONCE] @ pieces[first:].T > SOME_NOISE
+                yield from ((first + a, first + b) for a, b in np.argwhere(alike) if a < b)
+
+    def conclude(self, notes: Notes) -> None:
+        """Refuse the runs that share their noise, and warn of those that may."""
+        problems, scans, alike = Problems(), self._reader.scans, []
+        for pair in sorted(set(self._suspects())):
+            places = [self._places[at] for at in pair]
+            one, other = (scans[index].runs[number] for index, number in places)
+            first, second = (self._print(*place) for place in places)
+            assert first is not None
+            assert second is not None
+            # Short runs agree more by chance.
+            chance = 2 / min((~run.censored).sum() for run in (one, other)) ** 0.5
+            noise = agreement(first.even, second.even)
+            if noise > max(SAME_NOISE, 1.5 * chance):
+                problems.add(
+                    f"{one.source.path} and {other.source.path} are the same scan twice, going by "
+                    f"their values: even their noise correlates (r = {noise:.2f}), as in "
+                    f"duplicates, echoes or two denoisings. {_remedy(other)}"
+                )
+            elif noise > max(SOME_NOISE, chance) or (
+                one.entry.person == other.entry.person
+                and agreement(first.leading, second.leading) > SAME_SIGNAL
+            ):
+                alike.append(f"{one.id} and {other.id}")
+        problems.raise_any()
+        if alike:
+            notes.warn(
+                f"Some runs are so alike in time that they may be the same scan twice, as two "
+                f"echoes or versions of it: {listed(alike, 6)}. If so, leave one of each pair out "
+                "with --exclude."
+            )

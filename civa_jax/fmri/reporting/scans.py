@@ -1,0 +1,74 @@
+"""The report's tables of scans: their quality, and who is who."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from civa_jax.fmri.analysis.quality import FLAGS
+from civa_jax.fmri.reporting.page import Section
+from civa_jax.fmri.results.study import Study
+
+_TITLES = {
+    "kept": "volumes kept",
+    "dof": "degrees of freedom",
+    "dof_in_band": "in the band",
+    "motion": "mean motion (mm)",
+    "coverage": "mask coverage",
+    "tr": "TR (s)",
+    "similarity": "match to the template",
+}
+
+
+def quality_section(quality: pd.DataFrame) -> Section:
+    """Show a row a scan, and explain the flags that are in use."""
+    flags = quality["flags"].str.split(", ")
+    used = [name for name in FLAGS if any(name in own for own in flags)]
+    n_flagged = sum(bool({*own} & {*used}) for own in flags)
+    text = (
+        f"{n_flagged} of {len(quality)} scans are flagged. Click a heading to sort by it. Degrees "
+        "of freedom are the kept volumes less the mean, trend and confounds; those in the band "
+        "allow for the filter too. Motion is the mean framewise displacement, where a tool has "
+        "left its estimates. Coverage is the share of the cohort's mask that is brain in the scan."
+    )
+    table = quality.drop(columns="person").rename(columns=_TITLES).reset_index(names="scan")
+    items = [f"{name}: {FLAGS[name]}." for name in used]
+    items += ["--exclude ID leaves a scan out of a fit, or of the statistics alone in civa report."]
+    return Section("Scans", text, table=table, items=items if used else (), sortable=True)
+
+
+def identity_section(study: Study) -> Section:
+    """Show the table of runs that the fit read."""
+    pairs = [(scan, run) for scan in study.record.inputs.scans for run in scan.runs]
+    folders = [Path(run.path).parent for _, run in pairs if run.path]
+    root = Path(os.path.commonpath(folders)) if folders else None
+
+    def brief(path: str | None, beside: Path | None) -> str:
+        if path is None:
+            return "–"
+        return (
+            str(Path(path).relative_to(beside)) if beside and beside in Path(path).parents else path
+        )
+
+    rows = [
+        {
+            "id": run.id,
+            "person": scan.person,
+            "session": run.session or "–",
+            "run": run.run or "–",
+            "TR (s)": f"{run.tr:g} ({run.tr_source})" if run.tr else "–",
+            "file": brief(run.path, root) if run.path else "in memory",
+            "mask": brief(run.mask, Path(run.path or "").parent),
+            "confounds": brief(run.confounds, Path(run.path or "").parent),
+        }
+        for scan, run in pairs
+    ]
+    text = "This was guessed from the paths, so check it."
+    if study.record.settings.manifest:
+        text = f"This was stated in {study.record.settings.manifest}."
+    if study.summary.get("format_version") == 1:
+        text += " This result is from a release that did not record sessions, masks or confounds."
+    else:
+        text += " To change it, edit a copy of group/manifest.tsv and give that as --manifest."
+    text += f" The files are in {root}." if root else ""
+    return Section("Who is who", text, table=pd.DataFrame(rows), sortable=True)
