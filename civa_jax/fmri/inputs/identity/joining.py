@@ -121,7 +121,7 @@ def _rate(title: str, ids: list[str], n_matches: int, n_people: int, stated: boo
     of_people = bool(_PERSON_NAME.fullmatch(key_of(title)))
     named, most = of_people or bool(_ID_NAME.search(title)), 2 * n_matches > n_people
     # Small bare numbers match by chance: as ages, scores or the order of the rows.
-    bare = all(re.fullmatch(r"[1-9]?\d?\d?", cell) or cell.casefold() in MISSING for cell in ids)
+    bare = all(re.fullmatch(r"0|[1-9]\d?\d?", cell) or cell.casefold() in MISSING for cell in ids)
     counting = ids in ([str(first + row) for row in range(len(ids))] for first in (0, 1))
     telling = most and not counting and (of_people or not bare)
     return _Column(stated, telling, most and named, named or not counting, n_matches)
