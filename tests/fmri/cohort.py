@@ -69,6 +69,18 @@ class Cohort:
         return [str(each) for each in ("fit", *self.scans, *files, *solver, "--out", out, *extra)]
 
 
+MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+
+
+def fmriprep(root, name, values, table=None, mask=INSIDE, space="_space-MNI152NLin6Asym"):
+    """Write one run as fMRIPrep does, and return its scan."""
+    stem = root / name.split("_task")[0] / "func" / name
+    save(image(1.0 * mask), Path(f"{stem}{space}_desc-brain_mask.nii.gz"))
+    if table is not None:
+        table.to_csv(f"{stem}_desc-confounds_timeseries.tsv", sep="\t", index=False, na_rep="n/a")
+    return save(image(values), Path(f"{stem}{space}_desc-preproc_bold.nii.gz"))
+
+
 def contents(folder):
     files = (path for path in folder.rglob("*") if path.is_file() and path.name != ".civa-lock")
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}

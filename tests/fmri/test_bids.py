@@ -9,9 +9,7 @@ from scipy import stats
 from civa_jax import CivaWarning, InputError, fmri
 from civa_jax.fmri.inputs import bids, companions
 from civa_jax.notes import Notes
-from tests.fmri.cohort import IDS, INSIDE, image, save, simulate
-
-MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+from tests.fmri.cohort import IDS, INSIDE, MOTION, fmriprep, image, save, simulate
 
 
 @pytest.fixture(scope="module")
@@ -117,3 +115,68 @@ def test_real_file_names(shared, tmp_path, dataset, n_runs):
     scans = bids.find_scans(tmp_path, space="MNI152NLin2009cAsym", **choice)
     assert len(scans) == n_runs
     assert all("res-2_desc-brain_mask" in companions.mask_of(scan).name for scan in scans)
+
+
+def given_as(way, root, scans):
+    if way == "list":
+        (root / "scans.txt").write_text("\n".join(map(str, scans)))
+    if way == "manifest":
+        rows = [f"{scan}\t{scan.parents[1].name}" for scan in scans]
+        (root / "scans.txt").write_text("\n".join(["file\tperson", *rows]))
+    return {"folder": root, "pattern": root / "*/func/*_bold.nii.gz"}.get(way, root / "scans.txt")
+
+
+WAYS = ["folder", "pattern", "list", "manifest"]
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_every_way_of_giving_scans_finds_the_same_companions(cohort, tmp_path, way):
+    ids = [f"sub-A_{k}" for k in range(4)]
+    table = pd.DataFrame(np.eye(40)[:, :7], columns=["non_steady_state_outlier00", *MOTION])
+    scans = [
+        fmriprep(tmp_path, f"{who}_task-a", cohort.values[k], table) for k, who in enumerate(ids)
+    ]
+    rows = [f"{who}\t{'ab'[k % 2]}" for k, who in enumerate(ids)]
+    (tmp_path / "participants.tsv").write_text("\n".join(["participant_id\tgroup", *rows]))
+    options = cohort.options(scans=given_as(way, tmp_path, scans), mask=None, group="group")
+    printed = fmri.dry_run(out=tmp_path / "out", confounds="motion", **options).splitlines()
+    for who, line, scan in zip(ids, printed[1:], scans, strict=False):
+        cells = line.split()
+        assert cells[:7] == [who, who, "-", "-", "40", "1", "6"]
+        assert cells[-2:] == [
+            companions.mask_of(scan).name,
+            f"{who}_task-a_desc-confounds_timeseries.tsv",
+        ]
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("space", ["_space-T1w", ""])
+def test_every_way_of_giving_scans_refuses_their_own_space(cohort, tmp_path, way, space):
+    scans = [fmriprep(tmp_path, f"{IDS[k]}_task-a", cohort.values[k], space=space) for k in (0, 1)]
+    with pytest.raises(InputError, match="own space"):
+        fmri.dry_run(out=tmp_path / "out", **cohort.options(scans=given_as(way, tmp_path, scans)))
+
+
+@pytest.mark.parametrize(
+    "ending", ["bold.json", "mask.nii.gz", "timeseries.tsv", "participants.tsv"]
+)
+def test_a_dangling_link_is_named(cohort, tmp_path, ending):
+    table = pd.DataFrame(np.eye(40)[:, :6], columns=MOTION)
+    scans = [fmriprep(tmp_path, f"{IDS[k]}_task-a", cohort.values[k], table) for k in (0, 1)]
+    scans[1].with_name(scans[1].name.replace("nii.gz", "json")).write_text("{}")
+    (tmp_path / "participants.tsv").touch()
+    link = max(tmp_path.rglob(f"*{ending}"))
+    link.unlink()
+    link.symlink_to("annex/absent")
+    options = cohort.options(scans=scans, mask=None, confounds="motion", group="group")
+    with pytest.raises(InputError, match=f"{link} is a broken link"):
+        fmri.dry_run(out=tmp_path / "out", **options)
+
+
+def test_one_datasets_table_does_not_serve_another(cohort, tmp_path):
+    for k, who in enumerate(IDS):
+        fmriprep(tmp_path / "ab"[k // 3], f"{who}_task-a", cohort.values[k])
+    shutil.copy(cohort.participants, tmp_path / "b")
+    options = cohort.options(scans=[tmp_path / "a", tmp_path / "b"], group="group")
+    with pytest.raises(InputError, match="different participants tables"):
+        fmri.dry_run(out=tmp_path / "out", **options)

@@ -2,11 +2,14 @@
 
 import contextlib
 
+import openpyxl
+import pandas as pd
 import pytest
 
 from civa_jax import CivaWarning, InputError
 from civa_jax.fmri.inputs.labels import read_labels
 from civa_jax.fmri.inputs.participants import read_design
+from civa_jax.fmri.results.tables import write_table
 from civa_jax.notes import Notes
 
 PEOPLE = ["sub-0050772", "sub-0050773", "sub-0050774", "sub-0050775", "sub-0050776"]
@@ -154,3 +157,121 @@ def test_labels_that_do_not_fit(tmp_path, text):
 def test_gifts_label_files(shared, pattern, n_maps, count, index, name):
     labels = read_labels(next((shared / "labels").glob(pattern)), n_maps)
     assert (len(labels.maps), labels.names[index]) == (count, name)
+
+
+SIX = [f"sub-{number:02d}" for number in range(1, 7)]
+ORDER = [1, 3, 5, 2, 4, 6]
+
+
+def sorted_table(header, row):
+    rows = [row.format(n=n, k=k, group="ab"[k % 2]) for n, k in enumerate(ORDER, 1)]
+    return "\n".join([header, *rows])
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ('"","SubjID","group"', '"{n}","sub-0{k}","{group}"'),
+        (",code,group", "{n},0{k},{group}"),
+        ("id,group,name", "{n},{group},sub-0{k}"),
+        ("No,group,Subject", "{n},{group},{k}"),
+        ("rank,MRI_ID,group", "{n},{k},{group}"),
+        ("file,group", "sub-0{k}.nii.gz,{group}"),
+        ("participant_id,order,group", "{k},{n},{group}"),
+    ],
+)
+def test_the_id_column_is_the_one_that_matches(design, header, row):
+    found = design(sorted_table(header, row), people=SIX, covariates=())
+    assert found.groups.to_dict() == dict(zip(SIX, "bababa", strict=True))
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "message"),
+    [
+        (",group", "{n},{group}", "row numbers are never taken"),
+        ("X,group", "{k},{group}", "row numbers are never taken"),
+        ("line,subject,group", "{n},P{k},{group}", "no row for sub-01"),
+        ("participant,subject,group", "{n},{k},{group}", "both match the scans"),
+    ],
+)
+def test_ids_are_not_guessed_from_the_order_of_rows(design, header, row, message):
+    with pytest.raises(InputError, match=f"{message}.*--manifest"):
+        design(sorted_table(header, row), people=SIX, covariates=())
+
+
+def test_a_part_of_a_name_joins_only_if_it_is_one_persons(design):
+    people = ["UM_1_0050001_func", "UM_2_0050002_func", "NYU_0050003_func", "NYU_0050004_func"]
+    table = "id,group\n50004,b\n50001,a\n50003,b\n50002,a\n2,b"
+    assert design(table, people=people, covariates=()).groups.tolist() == list("aabb")
+    with pytest.raises(InputError, match="no row for UM_2_0050002_func"):
+        design(table.replace("50002", "5000"), people=people, covariates=())
+    with pytest.raises(InputError, match="no row for NYU_0050003_func, KKI_0050003"):
+        design(table, people=[*people, "KKI_0050003"], covariates=())
+
+
+def test_a_workbook_is_read_from_the_sheet_with_the_columns(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Codebook"])
+    sheet = book.create_sheet("data")
+    for row in [
+        [None, "Study"],
+        [],
+        [None, "ID", "group", "age"],
+        *([None, 50772.0 + k, "ab"[k % 2], k * k - 2.5] for k in range(5)),
+    ]:
+        sheet.append(row)
+    book.save(tmp_path / "p.xlsx")
+    arguments = tmp_path / "p.xlsx", dict.fromkeys(PEOPLE, ()), "group", None, ["age"], Notes()
+    assert read_design(*arguments).covariates["age"].tolist() == [-2.5, -1.5, 1.5, 6.5, 13.5]
+    book.copy_worksheet(sheet)
+    book.save(tmp_path / "p.xlsx")
+    with pytest.raises(InputError, match="several sheets"):
+        read_design(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "warning"),
+    [
+        ("iq", [100, -9999, 112, 95, 121, 104], "-9999 for sub-02, which looks like a code"),
+        ("iq", [100, 90, 999, 95, 121, 999], "999 for sub-03, sub-06"),
+        ("score", [10, 2, 30, -9, 0, 4], "-9 for sub-04"),
+        ("scanner", [11, 11, 40, 7, 7, 40], "only 3 whole numbers"),
+        ("place", [1, 1, 2, 2, 3, 3], "only 3 whole numbers"),
+        ("iq", [100, 99, 112, 88, 77, 104], None),
+        ("age_c", [-9, 4, -1, 2.5, 6, -3], None),
+        ("sex", [1, 1, 2, 2, 2, 1], None),
+    ],
+)
+def test_numbers_that_are_no_quantities_are_warned_of(design, name, values, warning):
+    rows = [f"{who},{'ab'[k % 2]},{values[k]}" for k, who in enumerate(SIX)]
+    with pytest.warns(CivaWarning, match=warning) if warning else contextlib.nullcontext():
+        found = design("\n".join([f"id,group,{name}", *rows]), people=SIX, covariates=[name])
+    assert found.covariates[name].tolist() == values
+
+
+def test_our_tables_keep_numbers_and_those_with_a_guard_still_open(design, tmp_path):
+    cells = pd.DataFrame(
+        {"group": ["+ve", "-ve"] * 3, "age": ["-3.5", "1", "+2", "-4e0", "-,5", "7"]}, SIX
+    )
+    write_table(tmp_path / "own.tsv", cells, "participant_id")
+    text = (tmp_path / "own.tsv").read_text()
+    assert "\t'+ve\t-3.5\n" in text
+    for stored in (text, text.replace("\t-", "\t'-")):
+        found = design(stored, people=SIX, contrast=["+ve", "-ve"])
+        assert found.covariates["age"].tolist() == [-3.5, 1, 2, -4, -0.5, 7]
+
+
+@pytest.mark.parametrize(
+    ("text", "maps", "names"),
+    [
+        (None, [0, 1, 2], ["network_02", "network_05", "network_11"]),
+        ("11\n2", [2, 0], ["network_11", "network_02"]),
+        ("Background\na\nb\nc", [0, 1, 2], ["a", "b", "c"]),
+        ("index\tname\n0\tnone\n11\tc\n5\tb\n3\tgone\n2\ta", [0, 1, 2], ["a", "b", "c"]),
+        ("X, 2, 11\nY, 5", [0, 1, 2], ["X_02", "Y_05", "X_11"]),
+    ],
+)
+def test_labels_go_by_an_atlases_numbers(tmp_path, text, maps, names):
+    (tmp_path / "labels.txt").write_text(text or "")
+    labels = read_labels(text and tmp_path / "labels.txt", 3, [2, 5, 11])
+    assert (labels.maps, labels.names) == (maps, names)
