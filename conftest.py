@@ -7,6 +7,10 @@ from hypothesis import settings
 
 # Three CPU devices, so that sharding is tested with a number that does not divide the subjects.
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=3"
+# The tests' time is mostly compilation, which XLA's older code generator does in half the time.
+os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+# Two test processes share the cores, and BLAS's idle threads would spin on them.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
 # One scratch cache for the whole run: the user's is left alone, and programs compile once.
 if "CIVA_TEST_SCRATCH" not in os.environ:
