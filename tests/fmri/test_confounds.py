@@ -135,3 +135,9 @@ def test_a_faulty_table_is_refused(tmp_path, text, message):
     (tmp_path / "rp.txt").write_text(text)
     with pytest.raises(InputError, match=message):
         confounds.table_confounds(tmp_path / "rp.txt", 3, 0)
+
+
+def test_a_column_of_words_is_named(tmp_path):
+    (tmp_path / "c.csv").write_text("x,y,note\n" + "0.5,1,seen\n" * 5)
+    with pytest.raises(InputError, match="has 'seen' in column 3"):
+        confounds.read_table(tmp_path / "c.csv", 5, 0)

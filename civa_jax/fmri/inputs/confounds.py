@@ -76,6 +76,15 @@ def _header_length(rows: list[list[str]], lengths: tuple[int, int]) -> int:
     return top - bool(slipped and len(first) > 1)
 
 
+def _refuse_words(path: Path, rows: list[list[str]]) -> None:
+    """Name the first word that stands among numbers, where it made rows look like a header."""
+    for row in rows:
+        words = [cell for cell in row if cell and number_in(cell) is None]
+        if 0 < len(words) < sum(map(bool, row)):
+            place = row.index(words[0]) + 1
+            raise InputError(f"{path} has {words[0]!r} in column {place}. Give numbers or n/a.")
+
+
 def read_table(path: Path, n_volumes: int, n_dropped: int) -> Table:
     """Read a table with a row for each of ``n_volumes``, with or without the dropped ones before.
 
@@ -84,6 +93,8 @@ def read_table(path: Path, n_volumes: int, n_dropped: int) -> Table:
     rows = read_rows(path, spaces_separate=True, comments=r"#(?!N/A)|%|//")
     lengths = n_volumes, n_volumes + n_dropped
     top = _header_length(rows, lengths)
+    if len(rows) - top < n_volumes <= len(rows):
+        _refuse_words(path, rows[-n_volumes:])
     header, rows = rows[top - 1] if top else [], rows[top:]
     if len(header) > 1 and not header[0] and all([*header[1:], *(r[0].isdecimal() for r in rows)]):
         rows = [row[1:] for row in rows]  # the row numbers of R and pandas
