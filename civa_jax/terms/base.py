@@ -43,14 +43,43 @@ class Term:
         """Whether the term changes between iterations."""
         return self.init is not None
 
+    @property
+    def parts(self) -> list["Term"]:
+        """The plain terms of which this one is a sum or a multiple; else itself."""
+        if self.function is not _sum_value:
+            return [self]
+        return [plain for part in self.params["parts"] for plain in part.parts]
+
     def replace(self, **params: Any) -> "Term":
-        """Return the same term with some parameters changed."""
-        if unknown := sorted(set(params) - set(self.params)):
-            raise InputError(
-                f"{self.name} has no parameter {', '.join(unknown)}. "
-                f"Its parameters are: {', '.join(self.params) or 'none'}."
-            )
-        return dataclasses.replace(self, params=self.params | _as_leaves(params))
+        """Return the same term with some parameters changed.
+
+        In a sum, a name reaches the one part that has it. If no part has ``weights``, those are
+        the sum's own.
+        """
+        for name in params:
+            owners = [part.name for part in self.parts if name in part.params]
+            if len(owners) > 1:
+                raise InputError(
+                    f"{name} is ambiguous in {self.name}: it is a parameter of "
+                    f"{' and of '.join(owners)}. Replace it in one part, and add the parts again."
+                )
+            if not owners and name not in self.params:
+                known = dict.fromkeys(each for part in self.parts for each in part.params)
+                raise InputError(
+                    f"{self.name} has no parameter {name}. "
+                    f"Its parameters are: {', '.join(known) or 'none'}."
+                )
+        in_parts = {name for part in self.parts for name in part.params} & set(params)
+        own = _as_leaves({name: params[name] for name in params if name not in in_parts})
+        whole = dataclasses.replace(self, params=self.params | own)
+        return whole._in_parts({name: params[name] for name in in_parts})
+
+    def _in_parts(self, params: dict[str, Any]) -> "Term":
+        if self.function is _sum_value:
+            changed = {"parts": tuple(part._in_parts(params) for part in self.params["parts"])}
+        else:
+            changed = _as_leaves({name: params[name] for name in params if name in self.params})
+        return dataclasses.replace(self, params=self.params | changed)
 
     def start(self, estimate: Estimate) -> Any:
         """Return the first state, or None for a term without state."""
@@ -92,8 +121,10 @@ class Term:
     def __neg__(self) -> "Term":
         return self * -1.0
 
-    def __sub__(self, other: "Term") -> "Term":
-        return self + -other
+    def __sub__(self, other: Any) -> "Term":
+        if not callable(other) and not isinstance(other, Term):
+            return NotImplemented
+        return self + -(other if isinstance(other, Term) else term(other))
 
 
 def term(
@@ -144,6 +175,17 @@ def require_range(name: str, value: Any, wanted: str, holds: Callable[[np.ndarra
     if array.dtype.kind not in "iuf" or array.size == 0 or not np.all(holds(array)):
         raise InputError(f"{name} is {value!r}; it must be {wanted}.")
     return float(array) if array.ndim == 0 else array.astype(float)
+
+
+def require_per_reference(name: str, value: Any, estimate: Estimate) -> None:
+    """Refuse a parameter that is not one number, (M,) or (K, M)."""
+    wanted = estimate.moments.n_subjects, estimate.moments.n_references
+    shape = jnp.shape(value)
+    if len(shape) > 2 or any(n not in (1, m) for n, m in zip(shape[::-1], wanted[::-1], strict=False)):
+        raise TermError(
+            f"{name} has shape {shape}. Give one number, one for each reference "
+            f"{wanted[1:]}, or one for each subject and reference {wanted}."
+        )
 
 
 def _as_leaves(params: dict[str, Any]) -> dict[str, Any]:
