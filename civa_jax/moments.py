@@ -55,7 +55,9 @@ def _whitening_matrix(covariance: Array) -> Array:
 def compute_moments(
     x: Data, references: References | None = None, shrinkage: Number = 0.0
 ) -> Moments:
-    """Centre and whiten ``x`` (K, N, V), standardise ``references`` (M, V), and take moments.
+    """Centre and whiten ``x`` (K, N, V), standardise ``references``, and take moments.
+
+    ``references`` is (M, V), or (K, M, V) with a set for each subject.
 
     This is the traceable form, with no checks of the values. `civa_jax.prepare` gives the same
     moments with checks and in bounded memory.
@@ -67,7 +69,7 @@ def compute_moments(
     whitening = _whitening_matrix(data @ data.mT / n_voxels)
     white = whitening @ data
     maps = jnp.asarray(white[0, :0] if references is None else references, white.dtype)
-    chex.assert_shape(maps, (None, n_voxels))
+    chex.assert_shape(maps, (len(data), None, n_voxels)[-max(maps.ndim, 2) :])
     maps = (maps - maps.mean(axis=-1, keepdims=True)) / maps.std(axis=-1, keepdims=True)
     return Moments(
         cross=jnp.einsum("kiv,ljv->klij", white, white) / n_voxels,

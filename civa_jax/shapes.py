@@ -11,7 +11,7 @@ Number: TypeAlias = int | float | np.number | AnyArray
 
 Scalar: TypeAlias = Float[jax.Array, ""]
 Data: TypeAlias = Float[AnyArray, "K N V"]
-References: TypeAlias = Float[AnyArray, "M V"]
+References: TypeAlias = Float[AnyArray, "M V"] | Float[AnyArray, "K M V"]
 Demixing: TypeAlias = Float[AnyArray, "K N N"]
 Matrices: TypeAlias = Float[jax.Array, "K N N"]
 Covariances: TypeAlias = Float[jax.Array, "N K K"]

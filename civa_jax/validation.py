@@ -100,16 +100,11 @@ def repeated_rows(standard: np.ndarray) -> np.ndarray:
     return np.argwhere(np.triu(np.abs(correlations), 1) > 1 - 1e-9)
 
 
-def checked_references(references: Any, n_components: int, n_voxels: int) -> np.ndarray:
-    """Return the references standardised, (M, V); M is 0 for None."""
-    if references is None:
-        return np.zeros((0, n_voxels))
-    maps = finite_array("references", references, "(M, V)")
+def _checked_set(name: str, references: Any, n_components: int, n_voxels: int) -> np.ndarray:
+    maps = finite_array(name, references, "(M, V)")
     if maps.shape[1] != n_voxels:
         remedy = "Transpose it." if len(maps) == n_voxels else "Use one mask for both."
-        raise InputError(
-            f"references has shape {maps.shape}, but x has V = {n_voxels} voxels. {remedy}"
-        )
+        raise InputError(f"{name} has shape {maps.shape}, but x has V = {n_voxels} voxels. {remedy}")
     if len(maps) > n_components:
         raise InputError(
             f"There are M = {len(maps)} references but only N = {n_components} components. "
@@ -117,15 +112,45 @@ def checked_references(references: Any, n_components: int, n_voxels: int) -> np.
         )
     if (constant := np.flatnonzero(constant_rows(maps))).size:
         raise InputError(
-            f"references{constant.tolist()} is constant, so nothing can correlate with it. "
+            f"{name}{constant.tolist()} is constant, so nothing can correlate with it. "
             "Remove that reference."
         )
     maps = standardised(maps)
     for first, second in repeated_rows(maps)[:1]:
         raise InputError(
-            f"references[{second}] repeats references[{first}] (a duplicate up to scale, sign "
+            f"{name}[{second}] repeats {name}[{first}] (a duplicate up to scale, sign "
             "and offset). Remove one of them."
         )
+    return maps
+
+
+def reference_array(references: Any) -> np.ndarray:
+    """Return references as (M, V), or as (K, M, V) where each subject has a set."""
+    try:
+        layout = "(K, M, V)" if np.ndim(references) > 2 else "(M, V)"
+    except ValueError:
+        layout = "(M, V) or (K, M, V)"  # ragged, which the next line reports
+    return real_array("references", references, layout)
+
+
+def checked_references(references: Any, shape: tuple[int, int, int]) -> np.ndarray:
+    """Return each subject's standardised references, (K, M, V), for data of shape (K, N, V).
+
+    A set that all share is not copied. M is 0 for None.
+    """
+    n_subjects, *sizes = shape
+    given = None if references is None else reference_array(references)
+    if given is None or given.ndim == 2:
+        maps = np.zeros((0, shape[2])) if given is None else _checked_set("references", given, *sizes)
+        return np.broadcast_to(maps, (n_subjects, *maps.shape))
+    if len(given) != n_subjects:
+        raise InputError(
+            f"references has shape {given.shape}, but there are K = {n_subjects} subjects. Give "
+            "(K, M, V) with a set for each subject, or (M, V) for all."
+        )
+    maps = np.empty(given.shape)
+    for subject, own in enumerate(given):
+        maps[subject] = _checked_set(f"references[{subject}]", own, *sizes)
     return maps
 
 

@@ -18,7 +18,7 @@ from civa_jax.series.refinement import Guide, applied, refined
 from civa_jax.series.settings import SolveOptions, SolveSettings, check_components
 from civa_jax.shell.arguments import PathLike, Subjects
 from civa_jax.shell.results import Result
-from civa_jax.validation import checked_references, finite_array
+from civa_jax.validation import checked_references, finite_array, reference_array, standardised
 
 _ARGUMENTS = Remedies("n_components={}", "by indexing references")
 
@@ -130,7 +130,8 @@ def fit_series(
     Args:
         series: A (volumes, V) array for each subject, of any lengths. They are read one at a
             time and more than once, so the sequence may load them on demand.
-        references: (M, V).
+        references: (M, V), or (K, M, V) with a set for each subject. Refinement and
+            `SeriesFit.apply` then go by their mean.
         n_components: N. By default an eighth more than M; "auto" estimates it from the data.
         refine: Give the referenced components a second pass over each whole scan. This step is
             not the paper's; docs/real-scans.md shows what it gains.
@@ -151,8 +152,10 @@ def fit_series(
     """
     settings = _settings(n_components, refine, dict(fit_options))
     cache, progress = fit_options.get("cache"), bool(fit_options.get("progress"))
-    template = finite_array("references", references, "(M, V)")
-    given = Series("series", series, template.shape[1])
+    template = reference_array(references)
+    template = finite_array("references", template, "(M, V)" if template.ndim == 2 else "(K, M, V)")
+    n_references, n_voxels = template.shape[-2:]
+    given = Series("series", series, n_voxels)
     if len(given.names) < 2:
         raise InputError("series has 1 subject, but IVA needs at least 2. Add the others' series.")
     # What every series lacks is the mask's doing, and no one subject's.
@@ -163,14 +166,14 @@ def fit_series(
     if n_blank := int((~somewhere).sum()):
         message = f"{n_blank:,} voxels are constant in all series. They are 0 in all maps."
         warnings.warn(message, CivaWarning, stacklevel=2)
-    template = template[:, used]
-    checked_references(template, len(template), template.shape[1])
-    size = _components(n_components, given, used, len(template), settings.scale_voxels)
+    template = template[..., used]
+    checked_references(template, (len(given.names), *template.shape[-2:]))
+    size = _components(n_components, given, used, n_references, settings.scale_voxels)
 
     indices = range(len(given.names))
     reductions = [reduce_scan(given.scaled(k, used, settings.scale_voxels), size) for k in indices]
     ranks = {name: int(each.rank) for name, each in zip(given.names, reductions, strict=True)}
-    refuse_low_ranks(ranks, size, len(template), _ARGUMENTS)
+    refuse_low_ranks(ranks, size, n_references, _ARGUMENTS)
     reduced = [each.components for each in reductions]
     solving.warn_of_few_voxels(reduced, [(slice(1, None), slice(-1))], settings.shrinkage)
     moments = solving.cohort_moments(
@@ -179,7 +182,7 @@ def fit_series(
     best = solving.solve(moments, settings, cache, progress).runs.best
     del moments
     result, mean_maps = with_positive_peaks(best, reduced)
-    guide = Guide.of(mean_maps, template)
+    guide = Guide.of(mean_maps, template if template.ndim == 2 else standardised(template).mean(0))
     maps, timecourses = np.zeros((len(reduced), size, len(used))), []
     for index in indices:
         own = back_reconstruct(reductions[index], result.demixing[index])

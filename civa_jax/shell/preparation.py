@@ -64,7 +64,7 @@ def prepare(
     Args:
         x: (K, N, V), or any sequence of (N, V) arrays. Subjects are read one at a time and more
             than once, so a memory map or a sequence that loads on demand is never held whole.
-        references: (M, V), or None.
+        references: (M, V), (K, M, V) with a set for each subject, or None.
         dtype: Of R. "float32" halves its memory, and a fit can still compute in float64.
         shrinkage: δ, by which the cross-subject moments shrink towards zero.
         devices: Shard R by subject over these devices; each process builds only its own rows.
@@ -106,7 +106,7 @@ def build_moments(
     """Return `prepare`'s moments and each subject's whitener; errors call subjects by ``names``."""
     n_subjects, n_components, n_voxels = shape = data_shape(x)
     stored_as, shrinkage = float_dtype("dtype", dtype), fraction("shrinkage", shrinkage)
-    maps = checked_references(references, n_components, n_voxels)
+    maps = checked_references(references, shape)
     mesh = sharding.make_mesh(devices)
     rows = sharding.local_subjects(n_subjects, mesh)
     needed = memory.moments_bytes(n_subjects, n_components, stored_as.itemsize)
@@ -127,7 +127,7 @@ def build_moments(
             )
         whitener = fit_whitener(subject, name)
         whiteners.append(whitener)
-        projections.append(maps @ (subject - whitener.mean).T @ whitener.matrix.T / n_voxels)
+        projections.append(maps[index] @ (subject - whitener.mean).T @ whitener.matrix.T / n_voxels)
         if cache is not None:
             keys.append(digest(subject))
 

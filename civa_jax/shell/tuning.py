@@ -83,16 +83,16 @@ def lambda_path(
     wrong template; docs/studies.md has measurements. ``options`` are `fit`'s, with the
     quasi-Newton solver by default; every fit starts from the references.
     """
-    _, n_components, n_voxels = data_shape(x)
-    maps = checked_references(references, n_components, n_voxels)
+    shape = data_shape(x)
+    _, n_references, n_voxels = checked_references(references, shape).shape
     values = np.unique(finite_array("lambdas", lambdas, "(values,)"))
-    if len(maps) < 2 or values[0] <= 0:
+    if n_references < 2 or values[0] <= 0:
         raise InputError("A λ path needs at least 2 references, and lambdas above 0.")
     dealt = np.random.default_rng(whole_number("seed", seed, 0)).permutation(_STRETCHES) % 2 == 0
     first = dealt[np.arange(n_voxels) * _STRETCHES // n_voxels]
     shrinkage = options.pop("shrinkage", None) or 0.0
     halves = [
-        prepare(_Half(x, half), maps[:, half], shrinkage=shrinkage) for half in (first, ~first)
+        prepare(_Half(x, half), np.asarray(references)[..., half], shrinkage=shrinkage) for half in (first, ~first)
     ]
     options.setdefault("solver", "quasi-newton")
     terms = [tf_civa(value) for value in values]
@@ -103,7 +103,7 @@ def lambda_path(
             if one.failed or other.failed:
                 continue
             gains = np.abs(one.demixing @ other.mixing).mean(axis=0)
-            row[0] = isi(gains[: len(maps), : len(maps)])
+            row[0] = isi(gains[:n_references, :n_references])
             held_out = zip((one, other), halves[::-1], strict=True)
             parts = [
                 _parts(r.demixing @ np.linalg.inv(half.whitening), half) for r, half in held_out

@@ -1,10 +1,12 @@
 """The methods with a fixed objective: IVA-G and tf-cIVA."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 
 from civa_jax.estimate import Estimate
 from civa_jax.shapes import Correlations, Number, Scalar
-from civa_jax.terms.base import Function, Term, require_range, term
+from civa_jax.terms.base import Function, Term, require_per_reference, require_range, term
 
 
 def absolute_correlation(estimate: Estimate) -> Correlations:
@@ -30,17 +32,20 @@ def _threshold_free(estimate: Estimate, lam: Number, similarity: Function) -> Sc
     n_references = estimate.moments.n_references
     squares = similarity(estimate)[:, :, :n_references] ** 2
     own = jnp.eye(n_references, dtype=bool)
-    return jnp.where(own, -squares, squares).sum() * lam / 2
+    signed = jnp.where(own, -squares, squares)
+    require_per_reference("lam", lam, estimate)
+    return (signed.sum(axis=-1) * lam).sum() / 2 if jnp.ndim(lam) else signed.sum() * lam / 2
 
 
-def tf_civa(lam: Number = 1.0, *, similarity: Function = absolute_correlation) -> Term:
+def tf_civa(lam: Number | Sequence[float] = 1.0, *, similarity: Function = absolute_correlation) -> Term:
     """Return threshold-free cIVA (Vu et al., 2024).
 
     The term is ``λ/2 Σ_k Σ_n (Σ_{m≠n} ε²(r_n, y_m[k]) - ε²(r_n, y_n[k]))``, with n and m over
     the referenced components.
 
     Args:
-        lam: λ. The paper uses 1 for simulated data and 100 for real data.
+        lam: λ. The paper uses 1 for simulated data and 100 for real data. (M,) or (K, M) values
+            weigh each reference's terms.
         similarity: ``similarity(estimate)`` gives ε, (K, M, N); subject k's entries may depend
             on subject k's demixing matrix only.
     """

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from civa_jax.estimate import Estimate
 from civa_jax.shapes import Number, PerReference, Scalar
-from civa_jax.terms.base import Function, Term, require_range, term
+from civa_jax.terms.base import Function, Term, require_per_reference, require_range, term
 from civa_jax.terms.threshold_free import absolute_correlation
 
 PT_THRESHOLDS = (0.001, *(step / 10 for step in range(1, 10)))
@@ -30,6 +30,11 @@ class Multipliers(NamedTuple):
     mu: Array
     rho: Array
     relaxing: Array
+
+    @property
+    def scheme(self) -> np.ndarray:
+        """`relaxing` in words: "relax" or "raise"."""
+        return np.where(self.relaxing, "relax", "raise")
 
 
 def _own_similarity(estimate: Estimate, similarity: Function) -> PerReference:
@@ -61,7 +66,9 @@ def _update(
     **rule_params: Any,
 ) -> Multipliers:
     own = _own_similarity(estimate, similarity)
-    rho = jnp.broadcast_to(rule(own, state.relaxing, **rule_params), own.shape)
+    rho = rule(own, state.relaxing, **rule_params)
+    require_per_reference("rho", rho, estimate)
+    rho = jnp.broadcast_to(rho, own.shape)
     mu = jnp.maximum(state.alpha, 0)
     switch = jax.vmap(jax.vmap(switch_scheme, (0, 0, None)), (0, 0, None))
     relaxing = switch(state.relaxing, mu, mu_max)
