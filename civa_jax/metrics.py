@@ -75,6 +75,12 @@ def similarity_factor(
     """
     true = finite_array("sources", sources, "(K, N, V)")
     found = finite_array("estimates", estimates, "(K, N, V)")
+    for name, array in (("sources", true), ("estimates", found)):
+        if array.shape[1] >= array.shape[2]:
+            raise InputError(
+                f"{name} has shape {array.shape}, but (K, N, V) needs more voxels than "
+                "components. From (N, V, K), transpose it with (2, 0, 1)."
+            )
     if n_references is not None and not 1 <= n_references <= true.shape[1]:
         raise InputError(f"n_references is {n_references}; use 1 to {true.shape[1]}.")
     true, found = true[:, :n_references], found[:, :n_references]

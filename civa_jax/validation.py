@@ -3,6 +3,7 @@
 import numbers
 from typing import Any
 
+import jax
 import numpy as np
 
 from civa_jax.errors import InputError
@@ -14,8 +15,15 @@ def real_array(name: str, value: Any, layout: str) -> np.ndarray:
         raise InputError(f"{name} has masked entries. Remove them, or fill them in.")
     try:
         array = np.asarray(value)
+    except jax.errors.TracerArrayConversionError as error:
+        raise InputError(
+            f"{name} is being traced by JAX, but this function works on NumPy arrays. Call it "
+            "outside jit, vmap and grad, or use civa_jax.pure, which has joint_isi and solve."
+        ) from error
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not a regular array; it must be {layout}.") from error
+    if array.dtype == object and array.ndim == 0:
+        raise InputError(f"{name} is a {type(value).__name__}; it must be an array, {layout}.")
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} has dtype {array.dtype}; it must hold real numbers, {layout}.")
     if array.ndim != len(layout.strip("(,)").split(",")) or array.size == 0:
@@ -128,7 +136,7 @@ def reference_array(references: Any) -> np.ndarray:
     """Return references as (M, V), or as (K, M, V) where each subject has a set."""
     try:
         layout = "(K, M, V)" if np.ndim(references) > 2 else "(M, V)"
-    except ValueError:
+    except (TypeError, ValueError):
         layout = "(M, V) or (K, M, V)"  # ragged, which the next line reports
     return real_array("references", references, layout)
 

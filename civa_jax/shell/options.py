@@ -69,7 +69,7 @@ def with_default_easing(solver: Solver, init: Any, moments: Moments) -> Solver:
 
 def require_references(terms: Sequence[Term], n_references: int) -> None:
     """Refuse a method of the paper that would have nothing to constrain."""
-    for each in terms:
+    for each in (part for whole in terms for part in whole.parts):
         if not n_references and each.name in METHODS and each.name != "iva-g":
             raise InputError(
                 f"{each.name} needs references, (M, V). Pass them, or use method='iva-g'."

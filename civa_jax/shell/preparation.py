@@ -29,10 +29,12 @@ def data_shape(x: Any) -> tuple[int, int, int]:
     if len(x) < 2:
         raise InputError(f"x has {len(x)} subject(s), but IVA needs at least 2 subjects.")
     n_components, n_voxels = real_array("x[0]", x[0], "(N, V)").shape
-    if not 2 <= n_components < n_voxels:
+    if n_components == 1:
+        raise InputError("x[0] has 1 component, so there is nothing to separate. Keep at least 2.")
+    if n_components >= n_voxels:
         raise InputError(
-            f"x[0] has shape {(n_components, n_voxels)}, but (N, V) needs at least 2 components "
-            "and more voxels than components. Is it transposed?"
+            f"x[0] has shape {(n_components, n_voxels)}, but (N, V) needs more voxels than "
+            "components. Is it transposed?"
         )
     return len(x), n_components, n_voxels
 
