@@ -69,11 +69,40 @@ def logdet(matrices: AnyArray) -> Array:
     return inverse_and_logdet(matrices)[1]
 
 
-@one_at_a_time
-def polar(matrix: Array) -> Array:
-    """Return the nearest matrix with orthonormal rows."""
-    left, _, right = jnp.linalg.svd(matrix, full_matrices=False)
+_svd = one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
+_eigh = one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+
+
+@jax.custom_jvp
+def polar(matrices: AnyArray) -> Array:
+    """Return the nearest matrices with orthonormal rows."""
+    left, _, right = _svd(matrices)
     return left @ right
+
+
+# Unlike those of the factors, these two derivatives stay finite where singular values coincide.
+@polar.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    left, values, right = _svd(*primals)
+    change = left.mT @ tangents[0]
+    within = change @ right.mT
+    turn = (within - within.mT) / (values[..., None] + values[..., None, :])
+    return left @ right, left @ (turn @ right + (change - within @ right) / values[..., None])
+
+
+@jax.custom_jvp
+def inverse_root(matrices: Array) -> Array:
+    """Return the symmetric inverse square roots of positive definite matrices."""
+    values, vectors = _eigh(matrices)
+    return (vectors / jnp.sqrt(values)[..., None, :]) @ vectors.mT
+
+
+@inverse_root.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    values, vectors = _eigh(*primals)
+    one, other = jnp.sqrt(values)[..., None], jnp.sqrt(values)[..., None, :]
+    change = vectors.mT @ tangents[0] @ vectors / (one * other * (one + other))
+    return (vectors / other) @ vectors.mT, -vectors @ change @ vectors.mT
 
 
 def unit_rows(matrices: AnyArray) -> Array:

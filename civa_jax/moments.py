@@ -6,7 +6,7 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from civa_jax.linalg import one_at_a_time
+from civa_jax.linalg import inverse_root
 from civa_jax.shapes import AnyArray, Data, Number, References
 
 
@@ -44,12 +44,10 @@ class Moments(NamedTuple):
         return self.reference.shape[-1]
 
 
-@one_at_a_time
-def _whitening_matrix(covariance: Array) -> Array:
+def _whitening_matrices(covariances: Array) -> Array:
     # The symmetric root leaves white data as it is and has no sign to choose.
-    scale = jnp.sqrt(jnp.diag(covariance))
-    values, vectors = jnp.linalg.eigh(covariance / jnp.outer(scale, scale))
-    return (vectors / jnp.sqrt(values)) @ vectors.T / scale
+    scale = jnp.sqrt(jnp.diagonal(covariances, axis1=1, axis2=2))[:, None, :]
+    return inverse_root(covariances / (scale.mT * scale)) / scale
 
 
 def compute_moments(
@@ -66,7 +64,7 @@ def compute_moments(
     data = jnp.asarray(x)
     n_voxels = data.shape[-1]
     data = data - data.mean(axis=-1, keepdims=True)
-    whitening = _whitening_matrix(data @ data.mT / n_voxels)
+    whitening = _whitening_matrices(data @ data.mT / n_voxels)
     white = whitening @ data
     maps = jnp.asarray(white[0, :0] if references is None else references, white.dtype)
     chex.assert_shape(maps, (len(data), None, n_voxels)[-max(maps.ndim, 2) :])
