@@ -108,11 +108,18 @@ def repeated_rows(standard: np.ndarray) -> np.ndarray:
     return np.argwhere(np.triu(np.abs(correlations), 1) > 1 - 1e-9)
 
 
-def _checked_set(name: str, references: Any, n_components: int, n_voxels: int) -> np.ndarray:
+def checked_references(
+    references: Any, n_components: int, n_voxels: int, name: str = "references"
+) -> np.ndarray:
+    """Return one set of references standardised, (M, V); M is 0 for None."""
+    if references is None:
+        return np.zeros((0, n_voxels))
     maps = finite_array(name, references, "(M, V)")
     if maps.shape[1] != n_voxels:
         remedy = "Transpose it." if len(maps) == n_voxels else "Use one mask for both."
-        raise InputError(f"{name} has shape {maps.shape}, but x has V = {n_voxels} voxels. {remedy}")
+        raise InputError(
+            f"{name} has shape {maps.shape}, but x has V = {n_voxels} voxels. {remedy}"
+        )
     if len(maps) > n_components:
         raise InputError(
             f"There are M = {len(maps)} references but only N = {n_components} components. "
@@ -141,15 +148,15 @@ def reference_array(references: Any) -> np.ndarray:
     return real_array("references", references, layout)
 
 
-def checked_references(references: Any, shape: tuple[int, int, int]) -> np.ndarray:
+def subjects_references(references: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Return each subject's standardised references, (K, M, V), for data of shape (K, N, V).
 
     A set that all share is not copied. M is 0 for None.
     """
-    n_subjects, *sizes = shape
+    n_subjects, n_components, n_voxels = shape
     given = None if references is None else reference_array(references)
     if given is None or given.ndim == 2:
-        maps = np.zeros((0, shape[2])) if given is None else _checked_set("references", given, *sizes)
+        maps = checked_references(given, n_components, n_voxels)
         return np.broadcast_to(maps, (n_subjects, *maps.shape))
     if len(given) != n_subjects:
         raise InputError(
@@ -158,7 +165,7 @@ def checked_references(references: Any, shape: tuple[int, int, int]) -> np.ndarr
         )
     maps = np.empty(given.shape)
     for subject, own in enumerate(given):
-        maps[subject] = _checked_set(f"references[{subject}]", own, *sizes)
+        maps[subject] = checked_references(own, n_components, n_voxels, f"references[{subject}]")
     return maps
 
 

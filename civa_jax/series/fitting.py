@@ -18,7 +18,7 @@ from civa_jax.series.refinement import Guide, applied, refined
 from civa_jax.series.settings import SolveOptions, SolveSettings, check_components
 from civa_jax.shell.arguments import PathLike, Subjects
 from civa_jax.shell.results import Result
-from civa_jax.validation import checked_references, finite_array, reference_array, standardised
+from civa_jax.validation import finite_array, reference_array, standardised, subjects_references
 
 _ARGUMENTS = Remedies("n_components={}", "by indexing references")
 
@@ -167,7 +167,7 @@ def fit_series(
         message = f"{n_blank:,} voxels are constant in all series. They are 0 in all maps."
         warnings.warn(message, CivaWarning, stacklevel=2)
     template = template[..., used]
-    checked_references(template, (len(given.names), *template.shape[-2:]))
+    subjects_references(template, (len(given.names), *template.shape[-2:]))
     size = _components(n_components, given, used, n_references, settings.scale_voxels)
 
     indices = range(len(given.names))

@@ -16,7 +16,7 @@ from civa_jax.shell.cross_moments import cross_moments
 from civa_jax.shell.sample_size import voxels_per_sample, warn_if_crowded
 from civa_jax.shell.storage import ArrayCache, digest
 from civa_jax.shell.whitening import Whitener, fit_whitener
-from civa_jax.validation import checked_references, float_dtype, fraction, real_array
+from civa_jax.validation import float_dtype, fraction, real_array, subjects_references
 
 
 def data_shape(x: Any) -> tuple[int, int, int]:
@@ -108,7 +108,7 @@ def build_moments(
     """Return `prepare`'s moments and each subject's whitener; errors call subjects by ``names``."""
     n_subjects, n_components, n_voxels = shape = data_shape(x)
     stored_as, shrinkage = float_dtype("dtype", dtype), fraction("shrinkage", shrinkage)
-    maps = checked_references(references, shape)
+    maps = subjects_references(references, shape)
     mesh = sharding.make_mesh(devices)
     rows = sharding.local_subjects(n_subjects, mesh)
     needed = memory.moments_bytes(n_subjects, n_components, stored_as.itemsize)

@@ -18,7 +18,7 @@ from civa_jax.shell.fitting import Options, fit_grid
 from civa_jax.shell.preparation import data_shape, prepare
 from civa_jax.terms.base import term_value
 from civa_jax.terms.threshold_free import tf_civa
-from civa_jax.validation import checked_references, finite_array, real_array, whole_number
+from civa_jax.validation import finite_array, real_array, subjects_references, whole_number
 
 # Voxels are dealt out in stretches, so that smoothing does not put one sample in both halves.
 _STRETCHES = 128
@@ -84,7 +84,7 @@ def lambda_path(
     quasi-Newton solver by default; every fit starts from the references.
     """
     shape = data_shape(x)
-    _, n_references, n_voxels = checked_references(references, shape).shape
+    _, n_references, n_voxels = subjects_references(references, shape).shape
     values = np.unique(finite_array("lambdas", lambdas, "(values,)"))
     if n_references < 2 or values[0] <= 0:
         raise InputError("A λ path needs at least 2 references, and lambdas above 0.")
@@ -92,7 +92,8 @@ def lambda_path(
     first = dealt[np.arange(n_voxels) * _STRETCHES // n_voxels]
     shrinkage = options.pop("shrinkage", None) or 0.0
     halves = [
-        prepare(_Half(x, half), np.asarray(references)[..., half], shrinkage=shrinkage) for half in (first, ~first)
+        prepare(_Half(x, half), np.asarray(references)[..., half], shrinkage=shrinkage)
+        for half in (first, ~first)
     ]
     options.setdefault("solver", "quasi-newton")
     terms = [tf_civa(value) for value in values]
