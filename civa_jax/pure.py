@@ -16,6 +16,7 @@ Example:
 
 from civa_jax.cost import iva_cost, iva_gradient, scv_covariances, update_precisions
 from civa_jax.estimate import Estimate
+from civa_jax.interference import isi, joint_isi
 from civa_jax.linalg import inverse, logdet
 from civa_jax.moments import Moments, compute_moments
 from civa_jax.objective import objective, objective_gradient
@@ -23,6 +24,7 @@ from civa_jax.solvers.base import Solver, State, Status, StepInfo
 from civa_jax.solvers.driver import Solution, init, solve, step
 from civa_jax.solvers.starts import random_start, reference_start
 from civa_jax.terms.base import term_gradient, term_value
+from civa_jax.terms.density import with_density
 
 __all__ = [
     "Estimate",
@@ -35,8 +37,10 @@ __all__ = [
     "compute_moments",
     "init",
     "inverse",
+    "isi",
     "iva_cost",
     "iva_gradient",
+    "joint_isi",
     "logdet",
     "objective",
     "objective_gradient",
@@ -48,4 +52,5 @@ __all__ = [
     "term_gradient",
     "term_value",
     "update_precisions",
+    "with_density",
 ]

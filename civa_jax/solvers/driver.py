@@ -12,8 +12,10 @@ from civa_jax.moments import Moments
 from civa_jax.objective import evaluate
 from civa_jax.shapes import Demixing
 from civa_jax.solvers.base import Solver, State, Status, StepInfo, largest_row_norm
+from civa_jax.solvers.implicit import differentiable
 from civa_jax.solvers.sweep import Sweep
 from civa_jax.terms.base import Term
+from civa_jax.terms.density import split_density
 
 PAPER_SWEEP = Sweep()
 
@@ -86,15 +88,19 @@ def finish(progress: Progress, moments: Moments, term: Term) -> Solution:
     """Evaluate the last point, and settle the status."""
     state = progress.state
     last = evaluate(state.demixing, moments, term, state.term_state)
-    cost = last.iva_cost + term.watched(Estimate(state.demixing, moments), state.term_state)
-    gradient_norm = largest_row_norm(last.gradient)
+    (constraint, sources), estimate = split_density(term), Estimate(state.demixing, moments)
+    iva_cost = last.iva_cost
+    if sources is not None:
+        iva_cost = last.cost - constraint.value(estimate, state.term_state)
+    cost = iva_cost + constraint.watched(estimate, state.term_state)
+    gradient_norm = largest_row_norm(lax.stop_gradient(last.gradient))
     status = jnp.where(state.status == Status.RUNNING, Status.MAX_ITER.value, state.status)
     status = jnp.where(jnp.isfinite(cost + gradient_norm), status, Status.FAILED.value)
     return Solution(
         state._replace(status=status),
         progress.cost_history,
         cost,
-        last.iva_cost,
+        iva_cost,
         gradient_norm,
         last.covariances,
     )
@@ -107,6 +113,15 @@ def solve(
     solver: Solver = PAPER_SWEEP,
     max_iter: int = 1000,
 ) -> Solution:
-    """Run a solver to its end. Under ``jit``, ``max_iter`` is the only static argument."""
-    progress = begin(demixing, moments, term, solver, max_iter)
-    return finish(advance(progress, moments, term, solver, max_iter), moments, term)
+    """Run a solver to its end. Under ``jit``, ``max_iter`` is the only static argument.
+
+    For a term without state, ``state.demixing``, the costs and ``covariances`` can be
+    differentiated with respect to the moments and the term's parameters. The derivative is that
+    of the minimum, whichever solver found it; the other fields count as constants.
+    """
+
+    def run() -> Progress:
+        progress = begin(demixing, moments, term, solver, max_iter)
+        return advance(progress, moments, term, solver, max_iter)
+
+    return finish(differentiable(run, moments, term), moments, term)

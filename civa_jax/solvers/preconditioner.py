@@ -7,6 +7,8 @@ Near a separating solution the Hessian has one 2K×2K block for each pair of com
 P_n is Σ_n⁻¹, ∘ the entrywise product, and ``h_nm[k]`` the term's curvature along ``E[k, n, m]``.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,24 +16,22 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
-from civa_jax.moments import Moments
 from civa_jax.shapes import Covariances, Matrices
-from civa_jax.terms.base import Term, term_value
 
 RIDGE = 1e-3
 # Full blocks save about this factor in iterations, so they may cost as many gradients.
 _WORTH_IN_GRADIENTS = 5
 
 
-def term_curvature(demixing: Matrices, moments: Moments, term: Term) -> Matrices:
-    """Return h, floored at 0, from N Hessian-vector products.
+def term_curvature(demixing: Matrices, value: Callable[[Array], Array]) -> Matrices:
+    """Return the h of a term's ``value``, floored at 0, from N Hessian-vector products.
 
     It is exact for a term that is a sum over rows. Where a term couples rows, the probe's mixed
     signs make the couplings cancel on average.
     """
     signs = np.random.default_rng(0).choice([-1.0, 1.0], size=demixing.shape[:2])
     probe = jnp.asarray(signs, demixing.dtype)
-    _, hessian = jax.linearize(jax.grad(lambda rows: term_value(rows, moments, term)), demixing)
+    _, hessian = jax.linearize(jax.grad(value), demixing)
 
     def along(row: Array) -> Array:
         direction = probe[:, :, None] * row[:, None, :]

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array, lax
 
@@ -14,7 +13,7 @@ from civa_jax.errors import InputError
 from civa_jax.moments import Moments
 from civa_jax.objective import Evaluation, evaluate
 from civa_jax.shapes import Matrices
-from civa_jax.solvers import preconditioner
+from civa_jax.solvers import curvature
 from civa_jax.solvers.base import (
     State,
     Status,
@@ -25,9 +24,10 @@ from civa_jax.solvers.base import (
     status_of,
 )
 from civa_jax.solvers.branching import only_if
+from civa_jax.solvers.curvature import Curvature
 from civa_jax.solvers.line_search import line_search
 from civa_jax.terms.base import Term
-from civa_jax.terms.threshold_free import is_unconstrained
+from civa_jax.terms.density import split_density
 
 # Easing ends at this gradient norm, or after so many iterations.
 _EASED_TOL, _MOST_EASED = 3e-3, 150
@@ -41,7 +41,7 @@ class QuasiNewtonState(NamedTuple):
 
     eased: Array
     here: Evaluation
-    curvature: Array
+    curvature: Curvature
     steps: Array
     differences: Array
     inverse_products: Array
@@ -90,7 +90,8 @@ class QuasiNewton:
         pairs = jnp.zeros((self.memory, *demixing.shape), demixing.dtype)
         eased = jnp.asarray(bool(self.easing))
         here = evaluate(demixing, self._seen(moments, eased), term)
-        own = QuasiNewtonState(eased, here, pairs[0], pairs, pairs, pairs[:, 0, 0, 0])
+        model = Curvature(pairs[0], None if split_density(term)[1] is None else here.precisions)
+        own = QuasiNewtonState(eased, here, model, pairs, pairs, pairs[:, 0, 0, 0])
         return first_state(demixing, moments, term, own)
 
     def step(self, state: State, moments: Moments, term: Term) -> tuple[State, StepInfo]:
@@ -126,20 +127,16 @@ class QuasiNewton:
         here = own.here
         # The curvature costs more than a gradient and soon settles: renew it at 0, 2, 4, 8, ...
         due = (state.n_iter & (state.n_iter - 1) == 0) & (state.n_iter != 1)
-        curvature = only_if(
+        model = only_if(
             due & (state.status == Status.RUNNING),
-            lambda: preconditioner.term_curvature(demixing, moments, term),
+            lambda: curvature.measure(demixing, moments, term),
             own.curvature,
         )
-
-        def precondition(right: Array) -> Array:
-            blocks = (right, here.covariances, here.precisions, curvature)
-            cheap = preconditioner.solve_cheap(*blocks)
-            pairs = self._full_pairs(moments, term)
-            return preconditioner.solve_full(*blocks, pairs, cheap) if pairs.size else cheap
-
+        pairs = curvature.full_pairs(moments, term, self.blocks)
         gradient = here.gradient @ demixing.mT
-        direction = -_two_loop(gradient, own, precondition)
+        direction = -_two_loop(
+            gradient, own, lambda right: curvature.precondition(right, here, model, pairs)
+        )
         trial = line_search(demixing, here, direction, moments, term)
         moved, there = optax.tree.where(
             trial.accepted, (trial.demixing, trial.there), (demixing, here)
@@ -152,18 +149,9 @@ class QuasiNewton:
             converged=largest_row_norm(there.gradient) < self.tol,
             stalled=~trial.accepted & ~own.inverse_products.any(),
         )
-        own = QuasiNewtonState(own.eased, there, curvature, *memory)
+        own = QuasiNewtonState(own.eased, there, model, *memory)
         info = StepInfo(here.cost, largest_change(demixing, moved))
         return State(moved, None, own, state.n_iter + 1, status), info
-
-    def _full_pairs(self, moments: Moments, term: Term) -> np.ndarray:
-        pairs = np.array(np.triu_indices(moments.n_components, 1))
-        if self.blocks != "auto":
-            return pairs if self.blocks == "full" else pairs[:, :0]
-        if not is_unconstrained(term):
-            pairs = pairs[:, pairs[0] >= moments.n_references]
-        sizes = moments.n_subjects, moments.n_components, pairs.shape[1]
-        return pairs if preconditioner.full_blocks_pay(*sizes) else pairs[:, :0]
 
 
 def _two_loop(

@@ -20,6 +20,8 @@ from civa_jax.products import selected_product, stacked_product
 from civa_jax.shapes import Covariances, Matrices
 from civa_jax.solvers.base import State, StepInfo, first_state, largest_change, status_of
 from civa_jax.terms.base import Term, term_gradient
+from civa_jax.terms.density import join_density, split_density
+from civa_jax.terms.threshold_free import iva_g
 
 # Updates of Σ⁻¹ wait for this many subjects, then go in as one matrix product.
 _DELAY = 8
@@ -96,7 +98,12 @@ def _sweep(
     """
     n_subjects, n_components, _ = start.shape
     weights = shrinkage_weights(moments, start.dtype)
+    constraint, sources = split_density(term)
     pulls = term_gradient(start, moments, term, term_state) if term.separable else None
+    # A density couples the subjects, but its gradient is too costly to take at each one's turn.
+    of_density = None
+    if sources is not None and pulls is None:
+        of_density = term_gradient(start, moments, join_density(iva_g(), sources))
     signs = jnp.tile(jnp.array([-1, 1], start.dtype), _DELAY)
     nothing_pending = jnp.zeros((n_components, 2 * _DELAY, n_subjects), start.dtype)
 
@@ -110,7 +117,10 @@ def _sweep(
         products = selected_product(moments.cross, subject, columns)
         precision = corrected(precisions[:, subject], pending[:, :, subject])
         gradient = (products * (precision * weights[subject]).T[:, None]).sum(axis=0).T
-        pull = term_gradient(columns.mT, moments, term, term_state) if pulls is None else pulls
+        pull = pulls
+        if pull is None:
+            pull = term_gradient(columns.mT, moments, constraint, term_state)
+            pull = pull if of_density is None else pull + of_density
         duals = factors.inverses[subject].T
         moved = _step_rows(start[subject], duals, gradient + pull[subject], step_size).T
         row = (products * moved).sum(axis=1).T * weights[subject]

@@ -181,7 +181,9 @@ def require_per_reference(name: str, value: Any, estimate: Estimate) -> None:
     """Refuse a parameter that is not one number, (M,) or (K, M)."""
     wanted = estimate.moments.n_subjects, estimate.moments.n_references
     shape = jnp.shape(value)
-    if len(shape) > 2 or any(n not in (1, m) for n, m in zip(shape[::-1], wanted[::-1], strict=False)):
+    if len(shape) > 2 or any(
+        n not in (1, m) for n, m in zip(shape[::-1], wanted[::-1], strict=False)
+    ):
         raise TermError(
             f"{name} has shape {shape}. Give one number, one for each reference "
             f"{wanted[1:]}, or one for each subject and reference {wanted}."

@@ -37,7 +37,9 @@ def _threshold_free(estimate: Estimate, lam: Number, similarity: Function) -> Sc
     return (signed.sum(axis=-1) * lam).sum() / 2 if jnp.ndim(lam) else signed.sum() * lam / 2
 
 
-def tf_civa(lam: Number | Sequence[float] = 1.0, *, similarity: Function = absolute_correlation) -> Term:
+def tf_civa(
+    lam: Number | Sequence[float] = 1.0, *, similarity: Function = absolute_correlation
+) -> Term:
     """Return threshold-free cIVA (Vu et al., 2024).
 
     The term is ``λ/2 Σ_k Σ_n (Σ_{m≠n} ε²(r_n, y_m[k]) - ε²(r_n, y_n[k]))``, with n and m over

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import civa_jax
 from civa_jax import pure
-from civa_jax.solvers import preconditioner
+from civa_jax.solvers import curvature
 from civa_jax.solvers.branching import only_if
 from civa_jax.terms.thresholded import switch_scheme
 from tests.conftest import ROOT
@@ -123,7 +123,7 @@ def test_the_terms_curvature_is_its_hessians_diagonal(x64, moments):
     np.testing.assert_allclose(w @ w.mT, np.tile(np.eye(4), (7, 1, 1)), atol=1e-10)
     hessian = jax.jit(jax.hessian(lambda e: pure.term_value(w + e @ w, moments, term)))(0 * w)
     expected = np.maximum(np.diag(hessian.reshape(w.size, -1)), 0).reshape(w.shape)
-    np.testing.assert_allclose(preconditioner.term_curvature(w, moments, term), expected, atol=1e-9)
+    np.testing.assert_allclose(curvature.measure(w, moments, term).of_term, expected, atol=1e-9)
 
 
 def test_a_branch_that_no_lane_needs_is_skipped_under_vmap():
