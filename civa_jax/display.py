@@ -1,0 +1,27 @@
+"""Short tables for notebooks."""
+
+import html
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+_MOST_ROWS = 12
+
+
+def _cell(tag: str, value: Any) -> str:
+    text = f"{value:.4g}" if isinstance(value, float) else str(value)
+    return f"<{tag}>{html.escape(text)}</{tag}>"
+
+
+def table(caption: str, rows: Sequence[Mapping[str, Any]]) -> str:
+    """Return rows as HTML, with the middle of a long table left out."""
+    titles = list(dict.fromkeys(title for row in rows for title in row))
+    if len(rows) > _MOST_ROWS:
+        rows = [*rows[: _MOST_ROWS - 3], dict.fromkeys(titles, "…"), *rows[-2:]]
+    head = "".join(_cell("th", title) for title in titles)
+    body = "".join(
+        f"<tr>{''.join(_cell('td', row.get(title, '')) for title in titles)}</tr>" for row in rows
+    )
+    return (
+        f"<p><b>{html.escape(caption)}</b></p>"
+        f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+    )
