@@ -15,11 +15,13 @@ from civa_jax.errors import (
     TermError,
 )
 from civa_jax.estimate import Estimate
+from civa_jax.loading import load
 from civa_jax.metrics import cross_joint_isi, isi, joint_isi, similarity_factor
 from civa_jax.moments import Moments
 from civa_jax.series.fitting import Networks, SeriesFit, fit_series
 from civa_jax.shell.fitting import fit, fit_grid, fit_runs
 from civa_jax.shell.preparation import prepare
+from civa_jax.shell.resampling import Stability, fit_resamples
 from civa_jax.shell.results import Result, Runs
 from civa_jax.shell.term_check import TermReport, check_term
 from civa_jax.shell.tuning import LambdaPath, lambda_path
@@ -52,6 +54,7 @@ __all__ = [
     "SeriesFit",
     "Simulation",
     "SolverError",
+    "Stability",
     "Status",
     "Sweep",
     "Term",
@@ -63,12 +66,14 @@ __all__ = [
     "cross_joint_isi",
     "fit",
     "fit_grid",
+    "fit_resamples",
     "fit_runs",
     "fit_series",
     "isi",
     "iva_g",
     "joint_isi",
     "lambda_path",
+    "load",
     "prepare",
     "pt_civa",
     "pure",

@@ -1,11 +1,14 @@
 """The second moments of the data: all that a solver ever reads."""
 
+import os
 from typing import NamedTuple
 
 import chex
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from civa_jax import archive, display
 from civa_jax.linalg import inverse_root
 from civa_jax.shapes import AnyArray, Data, Number, References
 
@@ -42,6 +45,16 @@ class Moments(NamedTuple):
     def n_components(self) -> int:
         """N."""
         return self.reference.shape[-1]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, which `civa_jax.load` opens."""
+        archive.save(self._replace(cross=np.asarray(self.cross)[: self.n_subjects]), path)
+
+    def _repr_html_(self) -> str:
+        sizes = {"subjects": self.n_subjects, "components": self.n_components}
+        sizes |= {"references": self.n_references, "voxels": int(self.n_voxels)}
+        stored = {"dtype": self.cross.dtype.name, "MB": self.cross.nbytes / 1e6}
+        return display.table("Moments", [sizes | {"shrinkage": float(self.shrinkage)} | stored])
 
 
 def _whitening_matrices(covariances: Array) -> Array:

@@ -37,3 +37,17 @@ def moments(data):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def compiled():
+    """Gets an entry for each program that JAX compiles, or fetches from its cache on disk."""
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -23,6 +23,13 @@ def _components(text: str) -> int | str:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a whole number nor auto") from None
 
 
+def _density(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _add_output(parser: argparse.ArgumentParser, default: str | None) -> None:
     add = _group(parser, "output")
     where = f" (default: {default})" if default else ""
@@ -113,6 +120,12 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
 def _add_method(parser: argparse.ArgumentParser) -> None:
     add = _group(parser, "method")
     add("--method", choices=list(METHODS), help="default: tf-civa")
+    add(
+        "--density",
+        type=_density,
+        help="of the sources: gaussian (the default), laplace, laplace-sos, or a number for the "
+        "shape of a generalised Gaussian",
+    )
     add("--lambda", "--lam", dest="lam", type=float, help="tf-civa's weight (default: 100)")
     add("--rho", type=float, help="civa-fixed's threshold (default: 0.5)")
     add("--gamma", type=float, help="the penalty (default: 100 for ar-civa, 3 for the other two)")
@@ -129,7 +142,11 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     add = _group(parser, "solver")
     add("--runs", type=int, metavar="R", help="keep the most consistent of R runs (default: 1)")
     add("--seed", type=int, metavar="S", help="of the first run (default: 0)")
-    add("--solver", choices=list(SOLVERS), help="default: sweep")
+    add(
+        "--solver",
+        choices=list(SOLVERS),
+        help="default: sweep; quasi-newton with a --density, if the method allows",
+    )
     add("--init", choices=list(STARTS), help="default: random")
     add("--max-iter", type=int, metavar="COUNT", help="default: 1000")
     add("--tol", type=float, help="the solver's tolerance")

@@ -218,7 +218,7 @@ def _fit(
         described = [scan.describe() for scan in plan.scans]
         moments = cohort_moments(reduced, references, described, settings, cache, progress)
     with timed("solve"), notes.capturing():
-        solved = solve(moments, settings, cache, progress)
+        solved = solve(moments, reduced, settings, cache, progress)
     del moments
     with timed("maps"):
         best, mean_maps = with_positive_peaks(solved.runs.best, reduced)

@@ -3,7 +3,12 @@
 from civa_jax.plots.connectivity import plot_connectograms, plot_fnc, plot_t_matrix
 from civa_jax.plots.maps import plot_maps
 from civa_jax.plots.measures import plot_boxes, plot_similarities, plot_spectra
-from civa_jax.plots.runs import plot_consistency, plot_convergence, plot_lambda_path
+from civa_jax.plots.runs import (
+    plot_consistency,
+    plot_convergence,
+    plot_lambda_path,
+    plot_thresholds,
+)
 
 __all__ = [
     "plot_boxes",
@@ -16,4 +21,5 @@ __all__ = [
     "plot_similarities",
     "plot_spectra",
     "plot_t_matrix",
+    "plot_thresholds",
 ]

@@ -1,4 +1,4 @@
-"""Convergence, consistency and the path of λ."""
+"""Convergence, thresholds, consistency and the path of λ."""
 
 from collections.abc import Sequence
 
@@ -11,6 +11,7 @@ from civa_jax.errors import InputError
 from civa_jax.plots import style
 from civa_jax.shell.results import Result, Runs
 from civa_jax.shell.tuning import LambdaPath
+from civa_jax.validation import whole_number
 
 
 def plot_convergence(runs: Result | Runs | Sequence[ArrayLike], *, best: int = 0) -> Figure:
@@ -35,6 +36,38 @@ def plot_convergence(runs: Result | Runs | Sequence[ArrayLike], *, best: int = 0
     axes.grid(alpha=0.25)
     if len(histories) > 1:
         axes.legend(frameon=False)
+    return figure
+
+
+def plot_thresholds(result: Result, component: int = 0, subject: int = 0) -> Figure:
+    """Draw the course of a thresholded method's ρ, μ and scheme, from a fit with ``record=True``.
+
+    One subject stands out; the others' similarities are grey.
+    """
+    history = {name.rpartition(".")[2]: values for name, values in result.history.items()}
+    if not {"rho", "mu", "relaxing"} <= set(history):
+        raise InputError(
+            "The result has no history of rho, mu and relaxing. Fit a thresholded method, such "
+            'as "ar-civa", with record=True.'
+        )
+    n_iter, n_subjects, n_references = history["rho"].shape
+    subject = whole_number("subject", subject, 0, n_subjects - 1)
+    component = whole_number("component", component, 0, n_references - 1)
+    sweeps, own = np.arange(1, n_iter + 1), (slice(None), subject, component)
+    figure = style.new_figure(8, 5.2)
+    top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[5, 3, 1])
+    if "similarities" in history:
+        top.plot(
+            sweeps, history["similarities"][..., component], color=style.GREY, lw=0.4, alpha=0.5
+        )
+        top.plot(sweeps, history["similarities"][own], color=style.BLUE, lw=1, label="Similarity ε")
+    top.step(sweeps, history["rho"][own], color=style.ORANGE, lw=1, label="Threshold ρ")
+    top.set(title=f"Component {component}, subject {subject}", ylabel="Correlation")
+    top.legend(frameon=False, loc="lower right")
+    middle.step(sweeps, history["mu"][own], color=style.BLUE, lw=1)
+    middle.set(ylabel="Multiplier μ")
+    bottom.step(sweeps, history["relaxing"][own].astype(int), color=style.BLUE, lw=1)
+    bottom.set(xlabel="Sweep", ylim=(-0.3, 1.3), yticks=[0, 1], yticklabels=["raise", "relax"])
     return figure
 
 

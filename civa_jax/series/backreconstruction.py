@@ -26,7 +26,11 @@ def with_positive_peaks(result: Result, reduced: Subjects) -> tuple[Result, np.n
     total = np.asarray(sum(rows @ reduced[index] for index, rows in enumerate(result.demixing)))
     signs = np.where((total**3).sum(axis=1, keepdims=True) < 0, -1, 1).astype(total.dtype)
     signs[: result.similarities.shape[1]] = 1
-    signed = dataclasses.replace(result, demixing=result.demixing * signs)
+    ending = result._ending
+    if ending is not None:
+        signs[ending.held] = 1
+        ending = ending._replace(signs=ending.signs * signs.T.astype(np.int8))
+    signed = dataclasses.replace(result, demixing=result.demixing * signs, _ending=ending)
     return signed, signs * total / len(reduced)
 
 

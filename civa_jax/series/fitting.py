@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from civa_jax import archive, display
 from civa_jax.errors import CivaWarning, InputError, Problems
 from civa_jax.series import order, solving
 from civa_jax.series.arrays import Series
@@ -16,7 +17,7 @@ from civa_jax.series.backreconstruction import back_reconstruct, with_positive_p
 from civa_jax.series.reduction import Remedies, choose_components, reduce_scan, refuse_low_ranks
 from civa_jax.series.refinement import Guide, applied, refined
 from civa_jax.series.settings import SolveOptions, SolveSettings, check_components
-from civa_jax.shell.arguments import PathLike, Subjects
+from civa_jax.shell.arguments import PathLike, RecordLike, Subjects
 from civa_jax.shell.results import Result
 from civa_jax.validation import finite_array, reference_array, standardised, subjects_references
 
@@ -29,6 +30,7 @@ class SeriesOptions(SolveOptions, total=False):
     devices: Sequence[jax.Device] | None
     cache: PathLike | None
     progress: bool
+    record: RecordLike
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,6 +44,10 @@ class Networks:
 
     maps: np.ndarray
     timecourses: list[np.ndarray]
+
+    def save(self, path: PathLike) -> None:
+        """Write one file, which `civa_jax.load` opens."""
+        archive.save(self, path)
 
     def __repr__(self) -> str:
         sizes = "{} subjects, {} components, {:,} voxels".format(*self.maps.shape)
@@ -60,6 +66,9 @@ class SeriesFit(Networks):
     _guide: Guide
     _used: np.ndarray
     _scale_voxels: bool
+
+    def _repr_html_(self) -> str:
+        return display.table(f"{self!r}: {self.result.label}", [self.result._row()])
 
     def apply(self, new_series: Subjects) -> Networks:
         """Give new subjects these networks without solving again, each one independently.
@@ -179,7 +188,9 @@ def fit_series(
     moments = solving.cohort_moments(
         reduced, template, given.names, settings, cache, progress, fit_options.get("devices")
     )
-    best = solving.solve(moments, settings, cache, progress).runs.best
+    best = solving.solve(
+        moments, reduced, settings, cache, progress, fit_options.get("record")
+    ).runs.best
     del moments
     result, mean_maps = with_positive_peaks(best, reduced)
     guide = Guide.of(mean_maps, template if template.ndim == 2 else standardised(template).mean(0))

@@ -1,5 +1,6 @@
 """How series become networks: the options that the command and `fit_series` share."""
 
+import contextlib
 import dataclasses
 import inspect
 from collections.abc import Sequence
@@ -9,8 +10,10 @@ from civa_jax import validation as check
 from civa_jax.errors import InputError, Problems
 from civa_jax.shell import options as resolve
 from civa_jax.shell.arguments import MethodLike, SolverLike, StartLike
-from civa_jax.shell.fitting import LARGEST_SEED
+from civa_jax.shell.study import LARGEST_SEED
+from civa_jax.shell.voxels import density_of
 from civa_jax.terms.base import Term
+from civa_jax.terms.density import Density
 
 REAL_DATA_LAMBDA = 100.0
 
@@ -28,7 +31,8 @@ class SolveOptions(TypedDict, total=False):
 
     scale_voxels: bool
     method: MethodLike
-    lam: float | None
+    density: Density | None
+    lam: float | Sequence[float] | None
     rho: float | None
     gamma: float | None
     mu_max: float | None
@@ -52,20 +56,33 @@ class SolveSettings:
     components: int | Literal["auto"] | None = None
     refine: bool = False
     method: MethodLike = "tf-civa"
-    lam: float | None = None
+    density: Density | None = None
+    lam: float | Sequence[float] | None = None
     rho: float | None = None
     gamma: float | None = None
     mu_max: float | None = None
     thresholds: Sequence[float] | None = None
     runs: int = 1
     seed: int = 0
-    solver: SolverLike = "sweep"
+    solver: SolverLike | None = None
     init: StartLike = "random"
     max_iter: int = 1000
     tol: float | None = None
     shrinkage: float = 0.0
     dtype: str = "float64"
     moments_dtype: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.solver is None:
+            solver = "sweep"
+            with contextlib.suppress(InputError):  # `note_problems` reports it
+                solver = resolve.default_solver([self.term()], self.density)
+            object.__setattr__(self, "solver", solver)
+
+    @property
+    def needs_voxels(self) -> bool:
+        """Whether the density is another than the Gaussian."""
+        return density_of(self.term(), self.density) is not None
 
     def term(self) -> Term:
         """Return the method with its parameters; λ is the paper's for real data by default."""
@@ -86,6 +103,8 @@ class SolveSettings:
         """Check every setting that does not depend on the data."""
         with problems.caught():
             resolve.resolve_solver(self.solver, self.tol, [self.term()])
+        with problems.caught():
+            density_of(self.term(), self.density)
         checks: list[tuple[Any, ...]] = [
             ("components", check_components),
             ("refine", check.flag),

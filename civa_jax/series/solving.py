@@ -9,11 +9,12 @@ import numpy as np
 from civa_jax.moments import Moments
 from civa_jax.series.settings import SolveSettings
 from civa_jax.shell import options as resolve
-from civa_jax.shell.arguments import PathLike, Subjects
-from civa_jax.shell.fitting import fit_runs
+from civa_jax.shell.arguments import PathLike, RecordLike, Subjects
+from civa_jax.shell.concerns import report
 from civa_jax.shell.preparation import build_moments
 from civa_jax.shell.results import Runs
 from civa_jax.shell.sample_size import voxels_per_sample, warn_if_crowded
+from civa_jax.shell.study import Request, Study
 from civa_jax.solvers.quasi_newton import QuasiNewton
 
 
@@ -57,23 +58,33 @@ def cohort_moments(
 
 
 def solve(
-    moments: Moments, settings: SolveSettings, cache: PathLike | None, progress: bool
+    moments: Moments,
+    reduced: Subjects,
+    settings: SolveSettings,
+    cache: PathLike | None,
+    progress: bool,
+    record: RecordLike = None,
 ) -> Solved:
     """Run the solver from each seed."""
     term = settings.term()
     solver = resolve.resolve_solver(settings.solver, settings.tol, [term])
-    solver = resolve.with_default_easing(solver, settings.init, moments)
-    runs = fit_runs(
-        moments,
-        None,
-        term,
-        settings.runs,
-        settings.seed,
-        settings.init,
-        settings.max_iter,
+    options = resolve.Options(
         solver=solver,
+        density=settings.density,
+        record=record,
         dtype=settings.dtype,
         cache=cache,
         progress=progress,
     )
-    return Solved(runs, isinstance(solver, QuasiNewton) and bool(solver.easing))
+    request = Request(
+        [term], settings.runs, settings.seed, settings.init, settings.max_iter, options
+    )
+    (runs,) = Study(moments, None, request).run(reduced)
+    report(runs, settings.max_iter)
+    # With a density, the history that is kept begins after the eased run.
+    last = (
+        solver
+        if settings.needs_voxels
+        else resolve.with_default_easing(solver, settings.init, moments)
+    )
+    return Solved(runs, isinstance(last, QuasiNewton) and bool(last.easing))

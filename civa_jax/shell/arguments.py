@@ -1,7 +1,7 @@
 """The types of the arguments that users pass."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, Protocol, TypeAlias
 
 import optax
@@ -10,10 +10,19 @@ from numpy.typing import ArrayLike
 from civa_jax.solvers.base import Solver
 from civa_jax.terms.base import Term
 
+
+class Solved(Protocol):
+    """A `Result` or `Runs`, to go on from."""
+
+    @property
+    def demixing(self) -> Any:
+        """Its matrices."""
+
+
 PathLike: TypeAlias = str | os.PathLike[str]
 # The names are spelt out for editors to offer; a name held in a plain str is checked when used.
 MethodLike: TypeAlias = (
-    Literal["iva-g", "civa-fixed", "pt-civa", "ar-civa", "tf-civa"]
+    Literal["iva-g", "civa-fixed", "pt-civa", "ar-civa", "tf-civa", "iva-l-sos"]
     | str
     | Term
     | Callable[..., Any]
@@ -21,7 +30,8 @@ MethodLike: TypeAlias = (
 SolverLike: TypeAlias = (
     Literal["sweep", "quasi-newton"] | str | Solver | optax.GradientTransformation
 )
-StartLike: TypeAlias = Literal["random", "references"] | ArrayLike | None
+StartLike: TypeAlias = Literal["random", "references"] | ArrayLike | Solved | None
+RecordLike: TypeAlias = Callable[..., Any] | Mapping[str, Callable[..., Any]] | bool | None
 
 
 class Subjects(Protocol):

@@ -14,18 +14,22 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from civa_jax.estimate import Estimate
 from civa_jax.moments import Moments
 from civa_jax.shell import sharding
 from civa_jax.shell.storage import ArrayCache, digest
 from civa_jax.solvers import driver
 from civa_jax.solvers.base import Solver, Status
 from civa_jax.solvers.driver import Progress, Solution
+from civa_jax.solvers.sweep import SweepState
 from civa_jax.terms.base import Term
+from civa_jax.terms.density import split_density
 
 CHECKPOINT_SECONDS = 10.0
 _FLOPS_PER_CHUNK = 5e9
@@ -44,11 +48,34 @@ def precise() -> Iterator[None]:
         yield
 
 
+class Warmth(NamedTuple):
+    """What replaces a run's first state: the term's, and the sweep's η and last objective."""
+
+    term_state: Any = None
+    step: tuple[float, float] | None = None
+
+
 class Lane(NamedTuple):
     """One run: its term, and a function that makes its start when its batch is due."""
 
     term: Term
     start: Callable[[], np.ndarray]
+    warmth: Warmth = Warmth()
+
+
+class Finished(NamedTuple):
+    """A run's NumPy solution, its records, and the `Warmth.step` that would continue it."""
+
+    solution: Solution
+    history: dict[str, np.ndarray]
+    step: tuple[float, float] | None
+
+
+class Code(NamedTuple):
+    """What a program depends on beside its arguments: users' functions, as they are now."""
+
+    stamp: str = ""
+    record: Callable[[Estimate, Any], dict[str, jax.Array]] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +88,7 @@ class Schedule:
         workers: Batches under way at once.
         mesh: The devices, if not the default one.
         spread: Split a batch's runs over the mesh.
+        chunk: The most iterations between two returns to the host.
     """
 
     max_iter: int
@@ -68,6 +96,7 @@ class Schedule:
     workers: int = 1
     mesh: Mesh | None = None
     spread: bool = False
+    chunk: int = 1
 
 
 class _Shared(NamedTuple):
@@ -76,9 +105,15 @@ class _Shared(NamedTuple):
     leaves: list[Any]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _program(
-    stage: str, schedule: Schedule, structure: Any, own: Any, shared: _Shared, until: Any
+    stage: str,
+    schedule: Schedule,
+    code: Code,
+    structure: Any,
+    own: Any,
+    shared: _Shared,
+    until: Any,
 ) -> Any:
     """Do one stage of a batch. ``own`` holds each lane's value and its own leaves of the term."""
 
@@ -87,9 +122,14 @@ def _program(
         pairs = zip(shared.leaves, varied, strict=True)
         term = structure.unflatten([common if mine is None else mine for common, mine in pairs])
         if stage == "begin":
-            return driver.begin(value, shared.moments, term, shared.solver, schedule.max_iter)
+            begun = driver.begin(value, shared.moments, term, shared.solver, schedule.max_iter)
+            if code.record is None:
+                return begun
+            first = code.record(Estimate(value, shared.moments), begun.state.term_state)
+            rings = {k: jnp.zeros((schedule.chunk, *v.shape), v.dtype) for k, v in first.items()}
+            return begun._replace(records=rings)
         if stage == "advance":
-            return driver.advance(value, shared.moments, term, shared.solver, until)
+            return driver.advance(value, shared.moments, term, shared.solver, until, code.record)
         done = driver.finish(value, shared.moments, term)
         return done._replace(state=done.state._replace(solver_state=None))
 
@@ -121,9 +161,10 @@ class _Batches:
         moments: Moments,
         solver: Solver,
         schedule: Schedule,
+        code: Code,
         cache: ArrayCache | None,
     ) -> None:
-        self.lanes, self.schedule, self.cache = lanes, schedule, cache
+        self.lanes, self.schedule, self.code, self.cache = lanes, schedule, code, cache
         self.stop = threading.Event()
         self.structure = jax.tree.structure(lanes[0].term)
         columns = list(zip(*(jax.tree.leaves(lane.term) for lane in lanes), strict=True))
@@ -137,20 +178,26 @@ class _Batches:
         leaves = [None if own else col[0] for col, own in zip(columns, self.varies, strict=True)]
         self.shared = sharding.replicate(_Shared(moments, solver, leaves), schedule.mesh)
         flops = 4 * moments.n_subjects**2 * moments.n_components**3 * schedule.width
+        if (sources := split_density(lanes[0].term)[1]) is not None:
+            flops += 14 * sources.blocks.size * sum(moments.whitening.shape[:2]) * schedule.width
         # By size and not by the clock: several processes must cut their chunks alike.
         self.chunk = int(np.clip(_FLOPS_PER_CHUNK / flops, 1, 100))
         self.key = "" if cache is None else self._problem_key()
 
-    def _inputs(self, first: int) -> tuple[np.ndarray, list[Any]]:
+    def _lanes(self, first: int) -> list[Lane]:
         lanes = list(self.lanes[first : first + self.schedule.width])
-        lanes += lanes[-1:] * (self.schedule.width - len(lanes))
+        return lanes + lanes[-1:] * (self.schedule.width - len(lanes))
+
+    def _inputs(self, first: int) -> tuple[np.ndarray, list[Any]]:
+        lanes = self._lanes(first)
         columns = zip(*(jax.tree.leaves(lane.term) for lane in lanes), strict=True)
         varied = [np.stack(c) if own else None for c, own in zip(columns, self.varies, strict=True)]
         return np.stack([lane.start() for lane in lanes]), varied
 
     def _arguments(self, stage: str, value: Any, varied: Any, until: int = 0) -> tuple[Any, ...]:
-        schedule = dataclasses.replace(self.schedule, workers=1)
-        return stage, schedule, self.structure, (value, varied), self.shared, np.int32(until)
+        schedule = dataclasses.replace(self.schedule, workers=1, chunk=self.chunk)
+        static = stage, schedule, self.code, self.structure
+        return *static, (value, varied), self.shared, np.int32(until)
 
     def _call(self, stage: str, value: Any, varied: Any, until: int = 0) -> Any:
         return _program(*self._arguments(stage, value, varied, until))
@@ -167,14 +214,32 @@ class _Batches:
         """Compile all stages, so that concurrent workers do not each do it."""
         starts, varied = self._inputs(0)
         progress = self._call("advance", self._call("begin", starts, varied), varied)
-        jax.block_until_ready(self._call("finish", progress, varied))
+        jax.block_until_ready(self._call("finish", progress._replace(records=None), varied))
 
-    def run(self, first: int, report: Callable[[int, bool], None]) -> list[Solution]:
+    def _warmed(self, progress: Progress, warmths: list[Warmth]) -> Progress:
+        """Put what each lane carries over in the place of its first state."""
+        if not jax.tree.leaves(warmths):
+            return progress
+        state = jax.tree.map(np.array, progress.state)
+        for lane, (term_state, step) in enumerate(warmths):
+            for whole, own in zip(
+                jax.tree.leaves(state.term_state), jax.tree.leaves(term_state), strict=False
+            ):
+                whole[lane] = own
+            if step is not None:
+                state.solver_state.step_size[lane], state.solver_state.last_cost[lane] = step
+        return progress._replace(state=sharding.replicate(state, self.schedule.mesh))
+
+    def run(self, first: int, report: Callable[[int, bool], None]) -> list[Finished]:
         """Run the batch that begins with lane ``first``, from its checkpoint if it has one."""
         starts, varied = self._inputs(first)
-        progress: Progress = self._call("begin", starts, varied)
-        key = f"solver-{digest(self.key, starts, *varied)}"
+        warmths = [lane.warmth for lane in self._lanes(first)]
+        progress = self._warmed(self._call("begin", starts, varied), warmths)
+        rings = progress.records or {}
+        kept = {name: [np.asarray(ring)[:, :0]] for name, ring in rings.items()}
+        key = f"solver-{digest(self.key, starts, *varied, *jax.tree.leaves(warmths))}"
         if self.cache is not None and (stored := self.cache.get(key)) is not None:
+            kept = {name: [stored.pop(0)] for name in kept}
             restored = jax.tree.unflatten(jax.tree.structure(progress), stored)
             progress = sharding.replicate(restored, self.schedule.mesh)
         done, due = int(np.max(progress.state.n_iter)), time.monotonic() + CHECKPOINT_SECONDS
@@ -182,18 +247,38 @@ class _Batches:
             until = min(done + self.chunk, self.schedule.max_iter)
             progress = self._call("advance", progress, varied, until)
             reached = int(np.max(np.asarray(progress.state.n_iter)))
+            for name, pieces in kept.items():
+                pieces.append(
+                    np.asarray(progress.records[name])[:, np.arange(done, reached) % self.chunk]
+                )
             report(reached - done, False)
             done = reached
             pausing = self.stop.is_set() or not self._unfinished(progress, done)
             if self.cache is not None and (pausing or time.monotonic() >= due):
-                self.cache.put(key, jax.device_get(jax.tree.leaves(progress)))
+                so_far = [np.concatenate(pieces, axis=1) for pieces in kept.values()]
+                self.cache.put(key, so_far + jax.device_get(jax.tree.leaves(progress)))
                 due = time.monotonic() + CHECKPOINT_SECONDS
         if self.stop.is_set():
             return []
-        solutions = jax.device_get(self._call("finish", progress, varied))
+        finished = self._finished(progress, varied, kept)
         report(0, True)
-        count = min(self.schedule.width, len(self.lanes) - first)
-        return [jax.tree.map(lambda leaf, i=i: leaf[i], solutions) for i in range(count)]
+        return finished[: len(self.lanes) - first]
+
+    def _finished(self, progress: Progress, varied: Any, kept: dict[str, Any]) -> list[Finished]:
+        solutions = jax.device_get(self._call("finish", progress._replace(records=None), varied))
+        records = {name: np.concatenate(pieces, axis=1) for name, pieces in kept.items()}
+        own = progress.state.solver_state
+        steps: list[Any] = [None] * self.schedule.width
+        if isinstance(own, SweepState):
+            steps = [*map(tuple, np.transpose([own.step_size, own.last_cost]).tolist())]
+        return [
+            Finished(
+                jax.tree.map(lambda leaf, lane=lane: leaf[lane], solutions),
+                {name: values[lane, :n_iter].copy() for name, values in records.items()},
+                steps[lane],
+            )
+            for lane, n_iter in enumerate(solutions.state.n_iter)
+        ]
 
     def _unfinished(self, progress: Progress, done: int) -> bool:
         running = np.asarray(progress.state.status) == Status.RUNNING
@@ -205,11 +290,12 @@ def run_lanes(
     moments: Moments,
     solver: Solver,
     schedule: Schedule,
+    code: Code,
     cache: ArrayCache | None,
     progress: bool,
-) -> list[Solution]:
-    """Run every lane to its end, and return NumPy solutions. Call it inside `precise`."""
-    batches = _Batches(lanes, moments, solver, schedule, cache)
+) -> list[Finished]:
+    """Run every lane to its end. Call it inside `precise`."""
+    batches = _Batches(lanes, moments, solver, schedule, code, cache)
     firsts = range(0, len(lanes), schedule.width)
     finished = 0
     # BLAS threads gain nothing on small factorisations, and spin on cores that others need.
@@ -229,7 +315,7 @@ def run_lanes(
         if min(schedule.workers, len(firsts)) == 1:
             return [solution for first in firsts for solution in batches.run(first, report)]
 
-        def work(first: int) -> list[Solution]:
+        def work(first: int) -> list[Finished]:
             with precise():
                 return batches.run(first, report)
 

@@ -1,24 +1,27 @@
 """Turning the arguments of a fit into a term, a solver, moments and starts."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 import numpy as np
 import optax
+from numpy.typing import DTypeLike
 
 from civa_jax.errors import InputError
 from civa_jax.moments import Moments
 from civa_jax.shell import sharding
+from civa_jax.shell.arguments import PathLike, RecordLike, SolverLike
+from civa_jax.shell.voxels import IVA_L_SOS, density_of, iva_l_sos
 from civa_jax.solvers.base import Solver
 from civa_jax.solvers.optax_solver import OptaxSolver
 from civa_jax.solvers.quasi_newton import QuasiNewton
 from civa_jax.solvers.starts import random_start, reference_start
 from civa_jax.solvers.sweep import Sweep
 from civa_jax.terms.base import Term, term
-from civa_jax.terms.threshold_free import iva_g, tf_civa
+from civa_jax.terms.density import Density
+from civa_jax.terms.threshold_free import is_unconstrained, iva_g, tf_civa
 from civa_jax.terms.thresholded import ar_civa, civa_fixed, pt_civa
 from civa_jax.validation import finite_array, one_of, positive_number
 
@@ -28,16 +31,48 @@ METHODS: dict[str, Callable[..., Term]] = {
     "pt-civa": pt_civa,
     "ar-civa": ar_civa,
     "tf-civa": tf_civa,
+    IVA_L_SOS: iva_l_sos,
 }
 SOLVERS: dict[str, Callable[[], Solver]] = {"sweep": Sweep, "quasi-newton": QuasiNewton}
 STARTS = {"random": jax.jit(random_start), "references": jax.jit(reference_start)}
 _EASING = 0.5
 
 
+class Options(TypedDict, total=False):
+    """The keyword options that `fit` and its relatives share; `fit` describes them."""
+
+    solver: SolverLike
+    density: Density | None
+    record: RecordLike
+    tol: float | None
+    dtype: DTypeLike
+    shrinkage: float | None
+    devices: Sequence[jax.Device] | None
+    cache: PathLike | None
+    progress: bool
+
+
+def checked_options(options: Options) -> Options:
+    """Refuse a keyword that is no option."""
+    if unknown := sorted(set(options) - set(Options.__annotations__)):
+        raise TypeError(
+            f"Unknown option {', '.join(unknown)}. The options are "
+            f"{', '.join(Options.__annotations__)}; a method's own parameters go in its term, as "
+            "in method=civa_jax.tf_civa(lam=100)."
+        )
+    return options
+
+
+def default_solver(terms: Sequence[Term], density: Any) -> str:
+    """Return the paper's sweep, unless a density makes each of its many iterations costly."""
+    with_density = all(density_of(each, density) is not None for each in terms)
+    return "quasi-newton" if with_density and not any(t.has_state for t in terms) else "sweep"
+
+
 def resolve_method(method: Any) -> Term:
     """Accept a method's name, a term, or a plain function of the estimate."""
     if isinstance(method, Term):
-        return method
+        return sharding.afresh(method)
     if method in list(METHODS.values()):
         return method()
     return term(method) if callable(method) else METHODS[one_of("method", method, METHODS)]()
@@ -70,7 +105,7 @@ def with_default_easing(solver: Solver, init: Any, moments: Moments) -> Solver:
 def require_references(terms: Sequence[Term], n_references: int) -> None:
     """Refuse a method of the paper that would have nothing to constrain."""
     for each in (part for whole in terms for part in whole.parts):
-        if not n_references and each.name in METHODS and each.name != "iva-g":
+        if not n_references and each.name in METHODS and not is_unconstrained(each):
             raise InputError(
                 f"{each.name} needs references, (M, V). Pass them, or use method='iva-g'."
             )
@@ -114,50 +149,3 @@ def place_moments(moments: Moments, dtype: np.dtype, mesh: Any, shard: bool) -> 
         shrinkage=np.asarray(moments.shrinkage, dtype),
     )
     return sharding.replicate(placed, mesh)
-
-
-def checked_init(init: Any, n_runs: int, shape: tuple[int, int], n_references: int) -> Any:
-    """Return the name of a start, or the given starts as (runs, K, N, N)."""
-    if init is None or isinstance(init, str):
-        name = one_of("init", "random" if init is None else init, STARTS)
-        if name == "references" and not n_references:
-            raise InputError("init='references' needs references. Pass them, or leave init out.")
-        return name
-    one_run = (*shape, shape[1])
-    each_its_own = np.asarray(init, dtype=object).ndim == 4 if isinstance(init, list) else False
-    layout = "(runs, K, N, N)" if each_its_own or getattr(init, "ndim", 3) == 4 else "(K, N, N)"
-    given = finite_array("init", init, layout)
-    if given.shape not in (one_run, (n_runs, *one_run)):
-        many = f" or {(n_runs, *one_run)}" if n_runs > 1 else ""
-        raise InputError(f"init has shape {given.shape}; it must be (K, N, N) = {one_run}{many}.")
-    return np.broadcast_to(given, (n_runs, *one_run))
-
-
-def make_starts(
-    init: Any, seeds: Sequence[int], moments: Moments, placed: Moments
-) -> list[Callable[[], np.ndarray]]:
-    """Return, for each run, a function that gives its start in whitened coordinates."""
-    if isinstance(init, str):
-
-        @functools.lru_cache(maxsize=16)
-        def draw(seed: int) -> np.ndarray:
-            start = STARTS[init](jax.random.key(seed), placed)
-            return np.asarray(start if start.is_fully_addressable else _gathered(start))
-
-        return [functools.partial(draw, seed) for seed in seeds]
-    white = init @ np.linalg.inv(moments.whitening)
-    white /= np.maximum(np.abs(white).max(axis=-1, keepdims=True), np.finfo(float).tiny)
-    dtype = placed.whitening.dtype
-    spectra = np.linalg.svd(white, compute_uv=False)
-    limit = 1e-12 if dtype == np.float64 else 1e-6
-    for run, subject in np.argwhere(spectra[..., -1] <= limit * spectra[..., 0])[:1]:
-        raise InputError(
-            f"init is singular for subject {subject}{f' of run {run}' if len(seeds) > 1 else ''}: "
-            "its rows are linearly dependent. Give invertible matrices, or leave init out."
-        )
-    return [functools.partial(np.asarray, start, dtype) for start in white]
-
-
-def _gathered(array: jax.Array) -> jax.Array:
-    everywhere = jax.NamedSharding(sharding.mesh_of(array), jax.P())  # type: ignore[arg-type]
-    return jax.jit(lambda value: value, out_shardings=everywhere)(array)

@@ -2,19 +2,40 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from civa_jax import archive, display
 from civa_jax.errors import InputError, SolverError
 from civa_jax.metrics import match_components, pairwise_cross_joint_isi
 from civa_jax.moments import Moments
-from civa_jax.shell.alignment import component_signs, reference_order
-from civa_jax.shell.arguments import Subjects
+from civa_jax.shell.arguments import PathLike, Subjects
 from civa_jax.shell.preparation import data_shape
+from civa_jax.shell.voxels import IVA_L_SOS
 from civa_jax.solvers.base import Status
-from civa_jax.solvers.driver import Solution
 from civa_jax.validation import finite_array
+
+
+class Ending(NamedTuple):
+    """What it takes to go on from a result.
+
+    Attributes:
+        signs: (K, N): by which the solver's rows were turned.
+        held: (N,): the components whose signs the term depends on.
+        step: The sweep's η and last objective; None after another solver.
+    """
+
+    signs: np.ndarray
+    held: np.ndarray
+    step: tuple[float, float] | None
+
+
+def _brief(value: Any) -> str:
+    if np.size(value) > 6:
+        return f"[{np.size(value)} values]"
+    listed = ", ".join(f"{number:g}" for number in np.ravel(value).tolist())
+    return f"[{listed}]" if np.ndim(value) else listed
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,6 +56,13 @@ class Result:
         similarities: ε, (K, M): each referenced component's correlation with its reference.
         covariances: Σ, (N, K, K): each component's correlations between subjects, shrunk if the
             moments were.
+        settings: The term's parameters that are numbers or short arrays.
+        density: The name of the sources' density.
+        concerns: What was warned of though the run ended, in a few words each.
+        history: What ``record`` gave after each iteration, by name: (n_iter, ...). It is of the
+            solver's own order and signs.
+        term_state: The term's last state, or None. That of a thresholded method has the (K, M)
+            fields ``rho``, ``mu``, ``alpha``, ``relaxing`` and ``scheme``.
     """
 
     method: str
@@ -48,6 +76,22 @@ class Result:
     gradient_norm: float
     similarities: np.ndarray
     covariances: np.ndarray
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    density: str = "gaussian"
+    concerns: tuple[str, ...] = ()
+    history: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    term_state: Any = None
+    _ending: Ending | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"settings": {}, "history": {}} | state)  # old pickles lack these
+
+    @property
+    def label(self) -> str:
+        """The method with its settings, and its density if that is not the Gaussian."""
+        words = [f"{name}={_brief(value)}" for name, value in self.settings.items()]
+        words += [self.density] * (self.density != "gaussian" and self.method != IVA_L_SOS)
+        return self.method + f"({', '.join(words)})" * bool(words)
 
     @property
     def converged(self) -> bool:
@@ -75,9 +119,24 @@ class Result:
             sources[index] = demixing @ (subject - subject.mean(axis=1, keepdims=True))
         return sources
 
+    def save(self, path: PathLike) -> None:
+        """Write one file, which `civa_jax.load` opens."""
+        archive.save(self, path)
+
+    def _row(self) -> dict[str, Any]:
+        row = {"seed": self.seed, "status": self.status.name.lower(), "iterations": self.n_iter}
+        row |= {"cost": f"{self.cost:.4f}", "gradient norm": f"{self.gradient_norm:.2g}"}
+        if self.similarities.size:
+            row["mean similarity"] = f"{self.similarities.mean():.3f}"
+        return row | ({"concerns": "; ".join(self.concerns)} if self.concerns else {})
+
+    def _repr_html_(self) -> str:
+        sizes = "{} subjects, {} components".format(*self.demixing.shape)
+        return display.table(f"{self.label}: {sizes}", [self._row()])
+
     def __repr__(self) -> str:
         return (
-            f"Result({self.method}, {self.status.name.lower()} after {self.n_iter} iterations, "
+            f"Result({self.label}, {self.status.name.lower()} after {self.n_iter} iterations, "
             f"cost={self.cost:.4f}, gradient_norm={self.gradient_norm:.2g})"
         )
 
@@ -129,6 +188,36 @@ class Runs(Sequence[Result]):
         """(runs,)."""
         return np.array([run.failed for run in self])
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The term's parameters that are numbers or short arrays."""
+        return self.results[0].settings
+
+    def save(self, path: PathLike) -> None:
+        """Write one file, which `civa_jax.load` opens."""
+        archive.save(self, path)
+
+    def _row(self) -> dict[str, Any]:
+        row = {"method": self[0].label, "converged": f"{self.converged.sum()} of {len(self)}"}
+        if not self.failed.all():
+            best = self.best._row()
+            row |= {
+                key: best[key] for key in ("cost", "mean similarity", "concerns") if key in best
+            }
+        if np.isfinite(self.stability).all():
+            row["cross-joint-ISI"] = f"{np.nanmean(self.cross_joint_isi):.3g}"
+        return row
+
+    def _repr_html_(self) -> str:
+        pairs = zip(self.results, self.cross_joint_isi, strict=True)
+        rows = [
+            run._row() | {"cross-joint-ISI": isi} if np.isfinite(isi) else run._row()
+            for run, isi in pairs
+        ]
+        best = "" if self.failed.all() else f"; the best has the seed {self.best.seed}"
+        ended = f"{self.converged.sum()} of {len(self)} runs converged"
+        return display.table(f"{self[0].label}: {ended}{best}", rows)
+
     def __len__(self) -> int:
         return len(self.results)
 
@@ -137,46 +226,26 @@ class Runs(Sequence[Result]):
 
     def __repr__(self) -> str:
         return (
-            f"Runs({self[0].method}, {len(self)} runs, {self.converged.sum()} converged, "
+            f"Runs({self[0].label}, {len(self)} runs, {self.converged.sum()} converged, "
             f"{self.failed.sum()} failed)"
+        )
+
+
+class Grid(list[Runs]):
+    """What `fit_grid` returns: a list with the `Runs` of each method."""
+
+    def save(self, path: PathLike) -> None:
+        """Write one file, which `civa_jax.load` opens."""
+        archive.save(self, path)
+
+    def _repr_html_(self) -> str:
+        return display.table(
+            f"{len(self)} settings, each with its best run", [runs._row() for runs in self]
         )
 
 
 def _most_consistent(cross_joint_isi: np.ndarray, failed: np.ndarray) -> int:
     return int(np.argmin(np.where(failed, np.inf, np.nan_to_num(cross_joint_isi))))
-
-
-def make_result(
-    solution: Solution, moments: Moments, *, method: str, seed: int, reorder: bool
-) -> Result:
-    """Order and sign a NumPy solution, and take it to the coordinates of the data."""
-    status, n_iter = Status(int(solution.state.status)), int(solution.state.n_iter)
-    white, covariances = np.asarray(solution.state.demixing), np.asarray(solution.covariances)
-    reference, whitening = np.asarray(moments.reference), np.asarray(moments.whitening)
-    if status == Status.FAILED:
-        white, covariances = np.full_like(white, np.nan), np.full_like(covariances, np.nan)
-    elif reorder and moments.n_references:
-        order = reference_order(reference @ white.mT)
-        white, covariances = white[:, order], covariances[order]
-    own = (reference * white[:, : moments.n_references]).sum(axis=-1)
-    demixing = white @ whitening
-    if status != Status.FAILED:
-        signs = component_signs(own, covariances, np.linalg.inv(demixing))
-        demixing = demixing * signs[:, :, None]
-        covariances = covariances * signs.T[:, :, None] * signs.T[:, None, :]
-    return Result(
-        method=method,
-        seed=seed,
-        demixing=demixing.astype(white.dtype),
-        status=status,
-        n_iter=n_iter,
-        cost=float(solution.cost),
-        iva_cost=float(solution.iva_cost),
-        cost_history=np.array(solution.cost_history[:n_iter]),
-        gradient_norm=float(solution.gradient_norm),
-        similarities=np.abs(own).astype(white.dtype),
-        covariances=covariances.astype(white.dtype),
-    )
 
 
 def make_runs(results: Sequence[Result], moments: Moments) -> Runs:

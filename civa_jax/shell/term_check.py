@@ -1,6 +1,7 @@
 """Telling a term's author what is wrong with it."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -17,9 +18,13 @@ from civa_jax.linalg import unit_rows
 from civa_jax.moments import Moments
 from civa_jax.shell.arguments import MethodLike, Subjects
 from civa_jax.shell.engine import precise
-from civa_jax.shell.options import checked_moments, make_starts, place_moments, resolve_method
+from civa_jax.shell.options import checked_moments, place_moments, resolve_method
 from civa_jax.shell.preparation import prepare
+from civa_jax.shell.stamps import is_users, term_stamp
+from civa_jax.shell.starting import make_starts
 from civa_jax.terms.base import Term, term_gradient, term_value
+from civa_jax.terms.density import Sources, join_density
+from civa_jax.terms.threshold_free import iva_g
 
 _FACTORISATIONS = {"cholesky", "lu", "eigh", "eig", "svd", "qr", "geqrf", "schur"}
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -54,6 +59,7 @@ class _Probe(NamedTuple):
     coupling: Array
     slope: Array
     measured_slope: Array
+    change_with_signs: Array
 
 
 def _describe(state: Any) -> str:
@@ -71,9 +77,8 @@ def _require_scalar(term: Term, value: Any) -> None:
         )
 
 
-@jax.jit
-def _probe(demixing: Array, moments: Moments, term: Term) -> _Probe:
-    demixing = unit_rows(demixing)
+def _check_shapes(demixing: Array, moments: Moments, term: Term) -> tuple[Any, Array, Array]:
+    """Return the state, the value and the monitor's value after a first update."""
     estimate = Estimate(demixing, moments)
     first = term.start(estimate)
     state = term.advance(estimate, first)
@@ -85,6 +90,13 @@ def _probe(demixing: Array, moments: Moments, term: Term) -> _Probe:
     value, watched = term.value(estimate, state), term.watched(estimate, state)
     _require_scalar(term, value)
     _require_scalar(term, watched)
+    return state, value, watched
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _probe(stamp: str, demixing: Array, moments: Moments, term: Term) -> _Probe:
+    demixing = unit_rows(demixing)
+    state, value, watched = _check_shapes(demixing, moments, term)
     noise = jnp.asarray(np.random.default_rng(0).normal(size=demixing.shape), demixing.dtype)
     # A sum over subjects keeps a subject's gradient when only the other subjects move.
     subjects = np.arange(len(demixing))
@@ -102,7 +114,14 @@ def _probe(demixing: Array, moments: Moments, term: Term) -> _Probe:
         jnp.array([1, -1], demixing.dtype),
     )
     slopes = (gradient * noise).sum(), (ends[0] - ends[1]) / (2 * step)
-    return _Probe(value + 0 * watched, jnp.linalg.norm(gradient), coupling, *slopes)
+    # Turn all rows, some components in all subjects, and rows at random.
+    signs = np.random.default_rng(0).choice([-1, 1], (4, *demixing.shape[:2], 1))
+    signs[0], signs[1] = -1, signs[1, :1]
+    turned = jax.lax.map(
+        lambda own: _value(own * demixing, moments, term), jnp.asarray(signs, demixing.dtype)
+    )
+    change = jnp.abs(turned - value).max()
+    return _Probe(value + 0 * watched, jnp.linalg.norm(gradient), coupling, *slopes, change)
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:
@@ -116,26 +135,35 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
 
 def count_factorisations(start: np.ndarray, moments: Moments, term: Term) -> int:
     """Count the term's own LAPACK factorisations, which ``vmap`` would batch."""
-    traced = _value.trace(start, moments, term)
-    return sum(each.primitive.name in _FACTORISATIONS for each in _equations(traced.jaxpr.jaxpr))
+    if not is_users(term):
+        return 0
+    traced = jax.make_jaxpr(lambda *given: _value(*given))(start, moments, term)
+    return sum(each.primitive.name in _FACTORISATIONS for each in _equations(traced.jaxpr))
 
 
-@jax.jit
 def _value(demixing: Array, moments: Moments, term: Term) -> Any:
     estimate = Estimate(demixing, moments)
     return term.value(estimate, term.advance(estimate, term.start(estimate)))
 
 
-def _run_probe(start: np.ndarray, moments: Moments, term: Term) -> _Probe:
+def _run_probe(start: np.ndarray, moments: Moments, term: Term) -> tuple[_Probe, str]:
     for path, leaf in jax.tree.leaves_with_path(term.params):
         if np.dtype(getattr(leaf, "dtype", type(leaf))).kind not in "biufc":
+            kind = (
+                f"an array of {leaf.dtype}"
+                if np.ndim(leaf) and hasattr(leaf, "dtype")
+                else f"a {type(leaf).__name__}"
+            )
             raise TermError(
-                f"Parameter {jax.tree_util.keystr(path)} of {term.name} is a "
-                f"{type(leaf).__name__}, but parameters must be numbers, arrays or functions. "
-                "Bind anything else with functools.partial."
+                f"Parameter {jax.tree_util.keystr(path)} of {term.name} is {kind}, but parameters "
+                "must be numbers, arrays of numbers or functions. Turn labels into numbers with "
+                "np.unique(labels, return_inverse=True), or bind the value with functools.partial."
             )
     try:
-        return jax.device_get(_probe(start, moments, term))
+        if is_users(term):
+            jax.eval_shape(lambda *given: _check_shapes(*given), start, moments, term)
+        stamp = term_stamp(start, moments, term)
+        return jax.device_get(_probe(stamp, start, moments, term)), stamp
     except TermError:
         raise
     except _UNTRACEABLE as error:
@@ -145,14 +173,23 @@ def _run_probe(start: np.ndarray, moments: Moments, term: Term) -> _Probe:
             "Parameters are traced too: bind a size or a switch with functools.partial."
         ) from error
     except Exception as error:
-        raise TermError(f"{term.name} raised {type(error).__name__}: {error}") from error
+        listy = "list" in str(error) and any(
+            isinstance(v, list) for p in term.parts for v in p.params.values()
+        )
+        hint = " A parameter that is a list stays a list; give an array." * listy
+        raise TermError(f"{term.name} raised {type(error).__name__}: {error}{hint}") from error
 
 
-def verify(term: Term, moments: Moments, starts: Iterable[Callable[[], np.ndarray]]) -> TermReport:
-    """Check a term at the first of ``starts`` where it is finite. Call it inside `precise`."""
+def verify(
+    term: Term, moments: Moments, starts: Iterable[Callable[[], np.ndarray]]
+) -> tuple[TermReport, str]:
+    """Check a term at the first of ``starts`` where it is finite, and return its stamp too.
+
+    Call it inside `precise`.
+    """
     for make_start in starts:
         start = make_start()
-        probe = _run_probe(start, moments, term)
+        probe, stamp = _run_probe(start, moments, term)
         if np.isfinite(probe.value) and np.isfinite(probe.gradient_norm):
             break
     else:
@@ -174,7 +211,7 @@ def verify(term: Term, moments: Moments, starts: Iterable[Callable[[], np.ndarra
             f"{term.name} calls several jax.numpy.linalg factorisations, which can deadlock on "
             "a small CPU. Use civa_jax.pure.inverse and logdet, or jax.lax.map over matrices.",
             CivaWarning,
-            stacklevel=3,
+            stacklevel=5,
         )
     advice = []
     if separable and not term.separable:
@@ -183,13 +220,27 @@ def verify(term: Term, moments: Moments, starts: Iterable[Callable[[], np.ndarra
         advice.append("Its gradient is zero here, so it does not move the solution.")
     if abs(probe.slope - probe.measured_slope) > 0.01 * probe.gradient_norm + 1e3 * tolerance:
         advice.append("Its gradient disagrees with finite differences; is it smooth?")
-    return TermReport(
+    if probe.change_with_signs > 1e3 * np.finfo(start.dtype).eps * (1 + abs(probe.value)):
+        advice.append(
+            "It depends on the components' signs, so a fit leaves those as it finds them. Start "
+            'with init="references", or use squares or absolute values.'
+        )
+    report = TermReport(
         name=term.name,
         value=float(probe.value),
         gradient_norm=float(probe.gradient_norm),
         separable=separable,
         advice=tuple(advice),
     )
+    return report, stamp
+
+
+def verify_density(
+    sources: Sources, moments: Moments, starts: Iterable[Callable[[], np.ndarray]]
+) -> str:
+    """Check a user's density as a term is checked, and return its stamp."""
+    alone = dataclasses.replace(iva_g(), name="The density", separable=False)
+    return verify(join_density(alone, sources), moments, starts)[1] if is_users(sources) else ""
 
 
 def check_term(
@@ -205,4 +256,4 @@ def check_term(
     moments = checked_moments(x, references) if isinstance(x, Moments) else prepare(x, references)
     with precise():
         placed = place_moments(moments, np.dtype(float), None, shard=False)
-        return verify(term, placed, make_starts("random", [0], moments, placed))
+        return verify(term, placed, make_starts("random", [0], moments, placed))[0]

@@ -14,8 +14,10 @@ from civa_jax.metrics import isi
 from civa_jax.moments import Moments
 from civa_jax.shell.arguments import Subjects
 from civa_jax.shell.engine import precise
-from civa_jax.shell.fitting import Options, fit_grid
+from civa_jax.shell.fitting import fit_grid
+from civa_jax.shell.options import Options
 from civa_jax.shell.preparation import data_shape, prepare
+from civa_jax.shell.voxels import density_of
 from civa_jax.terms.base import term_value
 from civa_jax.terms.threshold_free import tf_civa
 from civa_jax.validation import finite_array, real_array, subjects_references, whole_number
@@ -86,6 +88,8 @@ def lambda_path(
     shape = data_shape(x)
     _, n_references, n_voxels = subjects_references(references, shape).shape
     values = np.unique(finite_array("lambdas", lambdas, "(values,)"))
+    if density_of(tf_civa(), options.get("density")) is not None:
+        raise InputError("A λ path is for the Gaussian density. Leave density out.")
     if n_references < 2 or values[0] <= 0:
         raise InputError("A λ path needs at least 2 references, and lambdas above 0.")
     dealt = np.random.default_rng(whole_number("seed", seed, 0)).permutation(_STRETCHES) % 2 == 0

@@ -1,8 +1,10 @@
 """One driver for all solvers."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import chex
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,10 +23,11 @@ PAPER_SWEEP = Sweep()
 
 
 class Progress(NamedTuple):
-    """A run under way: its state and its fixed-size cost history."""
+    """A run under way: its state, its fixed-size cost history and a ring of the latest records."""
 
     state: State
     cost_history: Array
+    records: Any = None
 
 
 class Solution(NamedTuple):
@@ -70,7 +73,12 @@ def begin(
 
 
 def advance(
-    progress: Progress, moments: Moments, term: Term, solver: Solver, until: int | Array
+    progress: Progress,
+    moments: Moments,
+    term: Term,
+    solver: Solver,
+    until: int | Array,
+    record: Callable[[Estimate, Any], Any] | None = None,
 ) -> Progress:
     """Iterate until the run ends or has done ``until`` iterations in all."""
 
@@ -79,7 +87,11 @@ def advance(
 
     def iterate(progress: Progress) -> Progress:
         state, info = solver.step(progress.state, moments, term)
-        return Progress(state, progress.cost_history.at[progress.state.n_iter].set(info.cost))
+        done, records = progress.state.n_iter, progress.records
+        if record is not None:
+            new = record(Estimate(state.demixing, moments), state.term_state)
+            records = jax.tree.map(lambda ring, x: ring.at[done % len(ring)].set(x), records, new)
+        return Progress(state, progress.cost_history.at[done].set(info.cost), records)
 
     return lax.while_loop(unfinished, iterate, progress)
 

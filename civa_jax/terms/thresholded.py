@@ -120,6 +120,11 @@ def thresholded(
     )
 
 
+def is_thresholded(method: Term) -> bool:
+    """Tell whether a term comes from `thresholded`."""
+    return method.function is _pull
+
+
 def _similarity_values(name: str, values: Any) -> Any:
     return require_range(name, values, "from 0 to 1", lambda v: (v >= 0) & (v <= 1))
 

@@ -40,24 +40,25 @@ def test_a_seed_does_not_depend_on_its_batch(moments):
     np.testing.assert_allclose(wide[3].demixing, alone.demixing, atol=1e-8)
 
 
-def test_a_grid_compiles_once_and_equals_single_fits(moments):
-    traces = []
-
+def test_a_grid_compiles_once_and_equals_single_fits(moments, compiled):
     def pull(estimate, weight):
-        traces.append(1)
         return -weight * (estimate.similarities**2).sum()
 
     def grid(weights, n_runs):
         return fit_grid(moments, None, [term(pull, weight=each) for each in weights], n_runs)
 
     grid([1.0, 2.0], 1)
-    first = len(traces)
+    compiled.clear()
     larger = grid([0.5, 1.5, 3.0, 4.0, 6.0], 4)
-    assert len(traces) == first
+    assert compiled == []
+    assert [runs.settings for runs in larger[:2]] == [{"weight": 0.5}, {"weight": 1.5}]
+    assert "pull(weight=1.5)" in repr(larger[1])
+    assert "<td>pull(weight=6)</td><td>4 of 4</td>" in larger._repr_html_()
     alone = fit(moments, method=term(pull, weight=3.0), seed=1)
     assert larger[2][1].cost == pytest.approx(alone.cost, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*lost its reference")  # as so weak a constraint may
 def test_a_grid_keeps_its_order_across_kinds_of_term(moments):
     methods = [civa_jax.civa_fixed(0.2), "tf-civa", civa_jax.civa_fixed(0.6, gamma=5)]
     low, tf, high = (runs.best for runs in fit_grid(moments, None, methods))
@@ -101,6 +102,7 @@ def test_batches_shrink_to_the_memory(moments, monkeypatch):
     assert (schedule.width, schedule.workers) == (3, 1)
 
 
+@pytest.mark.filterwarnings("ignore:.*lost its reference")  # as so weak a constraint may
 def test_the_lambda_path_finds_a_good_lambda():
     data = civa_jax.simulate_hybrid(n_subjects=7, n_components=4, n_voxels=20_000)
     path = civa_jax.lambda_path(data.x, data.references, [100, 0.01, 0.3, 1])

@@ -27,6 +27,7 @@ def test_maps_and_time_courses_rebuild_the_best_approximation_at_any_length(nois
         )
 
 
+@pytest.mark.filterwarnings("ignore:.*lost its reference")  # as so weak a constraint may
 def test_the_default_lambda_is_the_commands(noisy, plain):
     def cost(**options):
         return fit_series(noisy.series, noisy.references, **FAST, **options).result.cost
@@ -77,7 +78,7 @@ REFUSED = {
     "more than n_components=3": lambda x: {"n_components": 3},
     "n_components is 'best'": lambda x: {"n_components": "best"},
     "refine is 'no'": lambda x: {"refine": "no"},
-    "references has dtype object": lambda x: {"references": None},
+    "references is a NoneType": lambda x: {"references": None},
     "has no parameter rho": lambda x: {"rho": 0.3},
 }
 

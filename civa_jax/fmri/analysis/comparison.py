@@ -75,7 +75,11 @@ def compare(studies: dict[str, Study], alpha: float, notes: Notes) -> Comparison
 
     baseline = matrices(first)
     for label, study in studies.items():
-        method = study.record.method.name + ", refined" * study.record.settings.refine
+        used = study.record.method
+        other = used.density != "gaussian" and used.name != "iva-l-sos"
+        method = (
+            used.name + f", {used.density}" * other + ", refined" * study.record.settings.refine
+        )
         row: dict[str, Any] = {"study": label, "method": method}
         convergence = study.record.convergence
         if short := len(convergence.runs) - convergence.n_converged:

@@ -108,6 +108,8 @@ class Plan(Generic[Source]):
             working = max(
                 memory.block_bytes(*sizes, n_voxels), memory.run_bytes(*sizes) + solutions
             )
+            if self.settings.needs_voxels:  # they are held, and a gradient keeps a copy of R's size
+                working += math.prod(sizes) * n_voxels * itemsize + memory.moments_bytes(*sizes)
             solving, cached = moments + working, n_scans * maps + moments * 6 // 10
         stages = {"reading": reducing, "solving": solving, "maps": max(checking, writing)}
         return Needs(stages, cached, (n_scans + 6) * maps)
@@ -132,6 +134,11 @@ class Plan(Generic[Source]):
             return (
                 f"The cause is the length of {scan.describe()}: {scan.n_volumes:,} volumes of "
                 f"{n_voxels:,} voxels are held at once. You can {', or '.join(remedies)}."
+            )
+        if stage == "solving" and self.settings.needs_voxels:
+            return (
+                f"The cause is the density, which holds {len(self.scans)} scans' components at "
+                "every voxel. Use --moments-dtype float32, fewer components or no --density."
             )
         if stage == "solving":
             halved = (self.settings.moments_dtype or self.settings.dtype) == "float32"

@@ -8,6 +8,7 @@ from civa_jax.notes import listed
 
 _METHODS = {
     "iva-g": "unconstrained IVA with Gaussian sources (IVA-G)",
+    "iva-l-sos": "unconstrained IVA with correlated Laplace sources (IVA-L-SOS)",
     "civa-fixed": "constrained IVA with a fixed threshold (cIVA-fixed)",
     "pt-civa": "parameter-tuned constrained IVA (pt-cIVA)",
     "ar-civa": "adaptive-reverse constrained IVA (ar-cIVA)",
@@ -40,6 +41,9 @@ def method_in_words(study: Study) -> str:
     method = study.record.method
     numbers = {k: v for k, v in method.parameters.items() if isinstance(v, int | float)}
     name = _METHODS.get(method.name, f"IVA with the constraint term {method.name}")
+    if method.density != "gaussian" and method.name != "iva-l-sos":
+        name = "unconstrained IVA" if method.name == "iva-g" else name
+        name += f" with the source density {method.density} in place of the Gaussian"
     return ", ".join([name, *(f"{_SYMBOLS.get(k, k)} = {v:g}" for k, v in numbers.items())])
 
 

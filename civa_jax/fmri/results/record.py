@@ -18,10 +18,11 @@ Record = TypeVar("Record")
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Method:
-    """The term's name, and those of its parameters that are numbers or short lists."""
+    """The term's name, those of its parameters that are numbers or short lists, and the density."""
 
     name: str
     parameters: dict[str, Any]
+    density: str = "gaussian"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -52,7 +52,7 @@ class Solution(NamedTuple):
             for run in runs
         ]
         return cls(
-            records.Method(name=term.name, parameters=numbers),
+            records.Method(name=term.name, parameters=numbers, density=best.density),
             records.Convergence(
                 converged=best.converged,
                 n_iter=best.n_iter,

@@ -1,0 +1,39 @@
+"""Opening what a ``save`` method wrote."""
+
+from typing import Any
+
+from civa_jax import archive
+from civa_jax.moments import Moments
+from civa_jax.series.fitting import Networks, SeriesFit
+from civa_jax.series.refinement import Guide
+from civa_jax.shell.arguments import PathLike
+from civa_jax.shell.resampling import Stability
+from civa_jax.shell.results import Ending, Grid, Result, Runs
+from civa_jax.solvers.base import Status
+from civa_jax.terms.thresholded import Multipliers
+
+# Files hold these names and the names of their fields, so none of them may change.
+_KINDS = (
+    Result,
+    Runs,
+    Grid,
+    Stability,
+    Moments,
+    Networks,
+    SeriesFit,
+    Guide,
+    Ending,
+    Multipliers,
+    Status,
+)
+
+
+def load(path: PathLike) -> Any:
+    """Return the result, runs, grid, stability, moments or networks that a file holds.
+
+    A term's state of your own class comes back as a named tuple with the same fields.
+
+    Raises:
+        InputError: If the file is missing, damaged, of another kind or from a later release.
+    """
+    return archive.read(path, {kind.__name__: kind for kind in _KINDS})

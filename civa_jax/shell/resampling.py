@@ -1,0 +1,230 @@
+"""Consistency over the data: fits to resampled subjects or voxels."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any, Literal, NamedTuple, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from civa_jax import archive, display
+from civa_jax.errors import InputError, SolverError, TermError
+from civa_jax.metrics import match_components
+from civa_jax.moments import Moments
+from civa_jax.shell import concerns, memory, sharding
+from civa_jax.shell.arguments import MethodLike, PathLike, Subjects
+from civa_jax.shell.options import STARTS, Options
+from civa_jax.shell.results import Result
+from civa_jax.shell.study import Request, Study
+from civa_jax.validation import one_of, subjects_references, whole_number
+
+_SUBJECT_SHARE = 0.8
+# A block is stretches from all over, so that no network lies in one block alone.
+_BLOCKS, _STRETCHES = 16, 128
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Stability:
+    """How well each component of a fit is found again in resampled data.
+
+    Attributes:
+        result: The fit to all of the data.
+        over: "subjects" or "voxels".
+        values: (resamples, N): each component's absolute correlation with its match in a
+            resample's fit, over all voxels and averaged over subjects. NaN for a failed fit.
+    """
+
+    result: Result
+    over: str
+    values: np.ndarray
+
+    @property
+    def stability(self) -> np.ndarray:
+        """(N,): the mean over the resamples. 1 is fully stable."""
+        return np.nanmean(self.values, axis=0)
+
+    @property
+    def interval(self) -> np.ndarray:
+        """(N, 2): the range that holds the middle 95% of the resamples."""
+        return np.nanpercentile(self.values, [2.5, 97.5], axis=0).T
+
+    def save(self, path: PathLike) -> None:
+        """Write one file, which `civa_jax.load` opens."""
+        archive.save(self, path)
+
+    def __repr__(self) -> str:
+        return (
+            f"Stability({self.result.label}, {len(self.values)} resamples of {self.over}, from "
+            f"{self.stability.min():.3f} to {self.stability.max():.3f})"
+        )
+
+    def _repr_html_(self) -> str:
+        rows = [
+            {"component": n, "stability": mean, "2.5%": low, "97.5%": high}
+            for n, (mean, (low, high)) in enumerate(zip(self.stability, self.interval, strict=True))
+        ]
+        return display.table(repr(self), rows)
+
+
+class _Part:
+    """Some subjects and voxels of the data, read when they are asked for."""
+
+    def __init__(self, x: Any, subjects: np.ndarray, voxels: Any = slice(None)) -> None:
+        self._x, self.subjects, self._voxels = x, subjects, voxels
+
+    def __len__(self) -> int:
+        return len(self.subjects)
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        return np.asarray(self._x[int(self.subjects[index])])[:, self._voxels]
+
+
+class _Resample(NamedTuple):
+    moments: Moments
+    part: _Part
+
+
+def _of_subjects(x: Any, moments: Moments, rng: np.random.Generator) -> Iterator[_Resample]:
+    """Draw without replacement, since a subject that is there twice makes Σ singular."""
+    n_subjects, cross = moments.n_subjects, np.asarray(moments.cross)
+    while True:
+        chosen = np.sort(rng.choice(n_subjects, int(_SUBJECT_SHARE * n_subjects), replace=False))
+        own = moments._replace(
+            cross=cross[np.ix_(chosen, chosen)],
+            reference=moments.reference[chosen],
+            whitening=moments.whitening[chosen],
+        )
+        yield _Resample(own, _Part(x, chosen))
+
+
+def _block_moments(x: Any, maps: np.ndarray, moments: Moments, blocks: np.ndarray) -> list[Any]:
+    """Return each block's means of the white data, the references, and all their products."""
+    found = []
+    centres = [np.mean(x[k], axis=1, keepdims=True, dtype=float) for k in range(len(x))]
+    for block in blocks:
+        pairs = enumerate(zip(moments.whitening, centres, strict=True))
+        white = np.stack([w @ (np.asarray(x[k])[:, block] - centre) for k, (w, centre) in pairs])
+        flat, own = white.reshape(-1, len(block)), maps[:, :, block]
+        sums = flat @ flat.T, own @ white.mT, white.sum(-1), own.sum(-1), np.vecdot(own, own)
+        found.append([each / len(block) for each in sums])
+    return found
+
+
+def _of_voxels(
+    x: Any, references: Any, moments: Moments, rng: np.random.Generator
+) -> Iterator[_Resample]:
+    """Draw blocks with replacement, and add up their moments."""
+    n_subjects, size, n_voxels = moments.n_subjects, moments.n_components, int(moments.n_voxels)
+    stretches = np.array_split(np.arange(n_voxels), _STRETCHES)
+    dealt = np.concatenate([stretches[at] for at in rng.permutation(_STRETCHES)])
+    blocks = dealt[: n_voxels // _BLOCKS * _BLOCKS].reshape(_BLOCKS, -1)
+    maps = subjects_references(references, (n_subjects, size, n_voxels))
+    parts, everyone = _block_moments(x, maps, moments, blocks), np.arange(n_subjects)
+    while True:
+        drawn = rng.integers(_BLOCKS, size=_BLOCKS)
+        cross, products, mean, map_mean, map_square = (
+            functools.reduce(np.add, (parts[at][which] for at in drawn)) / _BLOCKS
+            for which in range(5)
+        )
+        cross = (cross - np.outer(mean, mean)).reshape(n_subjects, size, n_subjects, size)
+        cross = cross.transpose(0, 2, 1, 3)
+        values, vectors = np.linalg.eigh(cross[everyone, everyone])
+        if values.min() < 1e-10 or (map_square - map_mean**2).min(initial=1) < 1e-10:
+            raise InputError(
+                "In a resample of the voxels, a component or a reference is constant: it varies "
+                'in too few voxels. Use over="subjects".'
+            )
+        root = (vectors / np.sqrt(values)[:, None]) @ vectors.mT
+        products -= map_mean[:, :, None] * mean[:, None]
+        own = moments._replace(
+            cross=(root[:, None] @ cross @ root).astype(moments.cross.dtype),
+            reference=products @ root / np.sqrt(map_square - map_mean**2)[:, :, None],
+            whitening=root @ moments.whitening,
+            n_voxels=blocks.size,
+        )
+        yield _Resample(own, _Part(x, everyone, blocks[drawn].ravel()))
+
+
+def _refuse_unusable(over: str, study: Study) -> None:
+    moments = study.moments
+    if over == "subjects" and moments.n_subjects < 3:
+        raise InputError('Resampling subjects needs at least 3. Use over="voxels".')
+    if over == "voxels" and (study.data is None or moments.n_voxels < _STRETCHES):
+        raise InputError(
+            f"Resampling voxels needs the data, (K, N, V) with V ≥ {_STRETCHES}, and moments do "
+            'not hold them. Pass the data, or use over="subjects".'
+        )
+    if sharding.mesh_of(moments.cross) is not None:
+        raise InputError("Sharded moments cannot be resampled. Prepare them without devices.")
+    needed = (_BLOCKS + 5) * memory.moments_bytes(moments.n_subjects, moments.n_components)
+    if over == "voxels" and needed > (limit := memory.memory_limit()):
+        raise InputError(
+            f"The moments of {_BLOCKS} blocks need {memory.in_words(needed)}, but the memory is "
+            f'{memory.in_words(limit)}. Use over="subjects", or fewer components.'
+        )
+
+
+def _agreement(whole: Result, other: Result, subjects: np.ndarray, colouring: np.ndarray) -> Any:
+    if other.failed:
+        return np.full(colouring.shape[1], np.nan)
+    one, two = whole.demixing[subjects] @ colouring[subjects], other.demixing @ colouring[subjects]
+    overlaps = np.abs(one @ (two / np.linalg.norm(two, axis=-1, keepdims=True)).mT).mean(axis=0)
+    return np.minimum(overlaps[np.arange(len(overlaps)), match_components(overlaps)], 1)
+
+
+def fit_resamples(
+    x: Subjects | Moments,
+    references: ArrayLike | None = None,
+    method: MethodLike = "tf-civa",
+    over: Literal["subjects", "voxels"] = "subjects",
+    n_resamples: int = 20,
+    seed: int = 0,
+    init: Literal["random", "references"] | None = None,
+    max_iter: int = 1000,
+    **options: Unpack[Options],
+) -> Stability:
+    """Fit all of the data, then resamples of it, and see how well each component is found again.
+
+    ``over="subjects"`` draws four fifths of them. ``over="voxels"`` draws 16 blocks of voxels
+    with replacement. Each resample also has a seed of its own. Their moments are put together
+    from one preparation, and all share one compiled program. The other arguments are `fit`'s.
+
+    Example:
+        >>> from civa_jax import simulate_hybrid
+        >>> data = simulate_hybrid(n_subjects=5, n_components=4, n_voxels=2000)
+        >>> found = fit_resamples(data.x, data.references, over="voxels", n_resamples=5)
+        >>> found.interval.shape, bool(found.stability.min() > 0.95)
+        ((4, 2), True)
+    """
+    one_of("over", over, ("subjects", "voxels"))
+    count = whole_number("n_resamples", n_resamples, 2)
+    start = None if init is None else one_of("init", init, STARTS)
+    study = Study(x, references, Request([method], 1, seed, start, max_iter, options))
+    _refuse_unusable(over, study)
+    moments, results, values = study.moments, [study.run()[0][0]], []
+    if results[0].failed:
+        concerns.report(results, max_iter)
+    rng, colouring = np.random.default_rng(seed), np.linalg.inv(moments.whitening)
+    resamples = (
+        _of_subjects(x, moments, rng)
+        if over == "subjects"
+        else _of_voxels(x, references, moments, rng)
+    )
+    quiet: Any = options | {"progress": False, "record": None}
+    for number in tqdm(range(1, count + 1), "Resampling", disable=not options.get("progress")):
+        own, part = next(resamples)
+        try:
+            request = Request([method], 1, seed + number, start, max_iter, quiet)
+            results.append(Study(own, None, request).run(part)[0][0])
+        except TermError as error:
+            raise TermError(
+                f"In a resample of the {over}: {error} An array in the term is not resampled, so "
+                f"it must not have an axis of {over}."
+            ) from error
+        values.append(_agreement(results[0], results[-1], part.subjects, colouring))
+    if np.isnan(values).all():
+        raise SolverError("The fit of every resample failed. Try shrinkage=0.1.")
+    concerns.report(results, max_iter)
+    return Stability(result=results[0], over=over, values=np.array(values))

@@ -1,0 +1,149 @@
+"""From the solver's last point to a `Result`: its order, its signs, and its concerns."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from civa_jax.moments import Moments
+from civa_jax.shell import concerns
+from civa_jax.shell.alignment import component_signs, reference_order
+from civa_jax.shell.engine import Finished
+from civa_jax.shell.problem import Problem
+from civa_jax.shell.results import Ending, Result
+from civa_jax.shell.stamps import is_users
+from civa_jax.solvers.base import Status
+from civa_jax.solvers.curvature import FAR_GRADIENT
+from civa_jax.solvers.driver import Solution
+from civa_jax.terms.base import Term
+from civa_jax.terms.density import split_density
+from civa_jax.terms.threshold_free import is_unconstrained
+from civa_jax.terms.thresholded import is_thresholded
+
+_LONGEST_SETTING = 200
+
+
+def settings_of(term: Term) -> dict[str, Any]:
+    """Return a term's numbers and short arrays. Those of a sum carry their part's place."""
+    found = {}
+    for path, leaf in jax.tree.leaves_with_path(term.params):
+        if np.size(leaf) <= _LONGEST_SETTING:
+            name = jax.tree_util.keystr(path, simple=True, separator=".").replace("params.", "")
+            found[name] = np.array(leaf) if np.ndim(leaf) else np.asarray(leaf).item()
+    return found
+
+
+def _ignores_order(problem: Problem, white: np.ndarray, order: np.ndarray, state: Any) -> bool:
+    """Tell whether sorting the components leaves the term as it is."""
+    constraint = split_density(problem.term)[0]
+    if is_unconstrained(constraint):
+        return True
+    if any(map(is_thresholded, constraint.parts)):
+        return False  # it is 0 in any order that meets its thresholds
+    return problem.is_indifferent(white, white[:, order], state)
+
+
+def _held_by_term(problem: Problem, white: np.ndarray, signs: np.ndarray, state: Any) -> np.ndarray:
+    """Mark the components whose signs the term reads, so that turning them would change it."""
+    held = np.zeros(white.shape[1], bool)
+    if not is_users(problem.term):
+        return held
+
+    def may_turn(signs: np.ndarray) -> bool:
+        return problem.is_indifferent(white, white * signs[:, :, None].astype(white.dtype), state)
+
+    # A free component may later be turned as a whole, to make its map's peak positive.
+    free = np.arange(len(held)) >= problem.moments.n_references
+    wholes = [np.broadcast_to(np.where(row, -1, 1), signs.shape) for row in np.diag(free)[free]]
+    if may_turn(signs) and all(map(may_turn, wholes)):
+        return held
+    taken = np.ones_like(signs)
+    for component in range(len(held)):
+        own, opposite = taken.copy(), taken.copy()
+        own[:, component], opposite[:, component] = signs[:, component], -signs[:, component]
+        held[component] = not (may_turn(own) and may_turn(opposite))
+        taken = taken if held[component] else own
+    return held
+
+
+def _concerns(
+    solution: Solution,
+    problem: Problem,
+    correlations: np.ndarray,
+    may_be_lost: bool,
+    rivals: Sequence[tuple[float, float]],
+) -> Iterator[str]:
+    own, state = np.diagonal(correlations, axis1=1, axis2=2), solution.state
+    if (own < 0).any():
+        yield concerns.SIGNS
+    if state.status != Status.CONVERGED:
+        return
+    # A thresholded term keeps changing its pull, so its gradient need not vanish.
+    fixed = not any(map(is_thresholded, split_density(problem.term)[0].parts))
+    steep = fixed and solution.gradient_norm > FAR_GRADIENT
+    if steep and problem.outlook(state.demixing, state.term_state).is_far:
+        yield concerns.FAR
+    if may_be_lost and (lost := np.flatnonzero(concerns.lost_references(correlations))).size:
+        yield f"{concerns.LOST}: {', '.join(map(str, lost))}"
+    elif any(cost < solution.iva_cost and mean > np.abs(own).mean() for cost, mean in rivals):
+        yield concerns.POOR
+
+
+def make_result(
+    finished: Finished,
+    problem: Problem,
+    moments: Moments,
+    *,
+    seed: int,
+    density: str,
+    may_reorder: bool,
+    rivals: Sequence[tuple[float, float]],
+) -> Result:
+    """Order and sign a solution as far as its cost allows, in the coordinates of the data.
+
+    ``rivals`` are the IVA cost and mean similarity of points that the run should have beaten.
+    """
+    solution, constraint = finished.solution, split_density(problem.term)[0]
+    status, n_iter = Status(int(solution.state.status)), int(solution.state.n_iter)
+    white, covariances = np.asarray(solution.state.demixing), np.asarray(solution.covariances)
+    reference, whitening = np.asarray(moments.reference), np.asarray(moments.whitening)
+    state, count = solution.state.term_state, moments.n_references
+    signs, held, may_be_lost = np.ones(white.shape[:2]), np.zeros(white.shape[1], bool), count > 0
+    if status == Status.FAILED:
+        white, covariances = np.full_like(white, np.nan), np.full_like(covariances, np.nan)
+    else:
+        order = reference_order(reference @ white.mT) if count else np.arange(white.shape[1])
+        is_sorted = (order == np.arange(len(order))).all()
+        # Where they are in order already, see whether the term would mind another one.
+        tried = np.roll(order, 1) if is_sorted else order
+        doubted = count and (not is_sorted or concerns.lost_references(reference @ white.mT).any())
+        if doubted and _ignores_order(problem, white, tried, state):
+            may_be_lost = False
+            if may_reorder:
+                white, covariances = white[:, order], covariances[order]
+        own = np.vecdot(reference, white[:, :count])
+        signs = component_signs(own, covariances, np.linalg.inv(white @ whitening))
+        held = _held_by_term(problem, white, signs, state)
+        signs[:, held] = 1
+    signed = white * signs[:, :, None]
+    found = _concerns(solution, problem, reference @ signed.mT, may_be_lost, rivals)
+    return Result(
+        method=constraint.name,
+        settings=settings_of(constraint),
+        density=density,
+        seed=seed,
+        demixing=(signed @ whitening).astype(white.dtype),
+        status=status,
+        n_iter=n_iter,
+        cost=float(solution.cost),
+        iva_cost=float(solution.iva_cost),
+        cost_history=np.array(solution.cost_history[:n_iter]),
+        gradient_norm=float(solution.gradient_norm),
+        similarities=np.abs((reference * white[:, :count]).sum(axis=-1)).astype(white.dtype),
+        covariances=(covariances * signs.T[:, :, None] * signs.T[:, None, :]).astype(white.dtype),
+        concerns=tuple(found),
+        history=finished.history,
+        term_state=jax.tree.map(np.array, state),
+        _ending=Ending(signs.astype(np.int8), held, finished.step),
+    )
