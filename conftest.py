@@ -7,8 +7,9 @@ from hypothesis import settings
 
 # Three CPU devices, so that sharding is tested with a number that does not divide the subjects.
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=3"
-# The tests' time is mostly compilation, which XLA's older code generator does in half the time.
+# The tests' time is mostly compilation, which these flags more than halve.
 os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes"
 # Two test processes share the cores, and BLAS's idle threads would spin on them.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"

@@ -27,7 +27,9 @@ def _work(
 ) -> None:
     watcher = threading.Thread(target=_end_with_parent, daemon=True)
     watcher.start()
-    os.environ.pop("XLA_FLAGS", None)  # one device a process, whatever the parent asked for
+    # One device a process, whatever the parent asked for.
+    flags = os.environ.get("XLA_FLAGS", "").split()
+    os.environ["XLA_FLAGS"] = " ".join(flag for flag in flags if "device_count" not in flag)
     try:
         # Without a bind address the coordinator would listen on every interface.
         jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
