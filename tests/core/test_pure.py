@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import civa_jax
 from civa_jax import pure
+from civa_jax.linalg import unit_rows
 from civa_jax.solvers import curvature
 from civa_jax.solvers.branching import only_if
 from civa_jax.terms.thresholded import switch_scheme
@@ -152,3 +153,40 @@ def test_import_and_fit_leave_jax_alone_and_load_no_imaging():
         "assert not {'nibabel', 'nilearn', 'matplotlib', 'pandas'} & set(sys.modules)\n"
     )
     subprocess.run([sys.executable, "-c", code], check=True, timeout=200, cwd=ROOT)
+
+
+DENSITIES = ["gaussian", "laplace", "laplace-sos", 0.7, lambda q, y: jnp.log1p(q) + y[0] ** 2 / 9]
+TERMS = ["iva_g", "tf_civa", "civa_fixed", "pt_civa", "ar_civa"]
+RUN = {("sweep", "ar_civa", 1), ("quasi-newton", "tf_civa", 4), ("optax", "pt_civa", 3)}
+
+
+@pytest.mark.parametrize("method", TERMS)
+@pytest.mark.parametrize("name", ["sweep", "quasi-newton", "optax"])
+def test_every_solver_density_and_term_meet(x64, data, moments, name, method):
+    """Each triple is traced and must keep its types; compiling is costly, so some are run."""
+    white = moments.whitening @ (data.x - data.x.mean(axis=-1, keepdims=True))
+    start, solver = point(0).astype("float32"), SOLVERS[name]
+    term = getattr(civa_jax, method)()
+    for place, density in enumerate(DENSITIES):
+        whole = pure.with_density(term, density, white)
+        if name == "quasi-newton" and term.has_state:
+            with pytest.raises(civa_jax.InputError, match="keeps state"):
+                pure.init(start, moments, whole, solver)
+            continue
+
+        def two_steps(moments, whole):
+            first = pure.init(start, moments, whole, solver)  # scan refuses a change of types
+            return jax.lax.scan(lambda s, _: pure.step(s, moments, whole, solver), first, length=2)
+
+        traced = jax.jit(two_steps).trace(moments, whole)
+        kinds = {leaf.dtype.name for leaf in jax.tree.leaves(traced.out_info)}
+        assert kinds <= {"float32", "int32", "bool"}
+        if (name, method, place) in RUN:
+            state, infos = traced.lower().compile()(moments, whole)
+            assert np.isfinite(state.demixing).all()
+            assert infos.change.min() > 0
+            estimate = pure.Estimate(unit_rows(start), moments)
+            first = term.watched(estimate, term.start(estimate))
+            plain = pure.with_density(civa_jax.iva_g(), density, white)
+            expected = jax.jit(pure.objective)(point(0), moments, plain) + first
+            assert float(infos.cost[0]) == pytest.approx(float(expected), rel=1e-5)

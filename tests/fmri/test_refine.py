@@ -6,6 +6,7 @@ import pytest
 import civa_jax
 from civa_jax import fmri
 from civa_jax.cli.main import main
+from civa_jax.fmri.reporting.methods_text import methods_paragraph
 from tests.fmri.cohort import IDS, INSIDE, TEMPLATE
 from tests.fmri.test_report import Page
 from tests.series.conftest import FAST
@@ -37,3 +38,16 @@ def test_everything_downstream_is_of_the_refined_networks(cohort, clean, tmp_pat
     ours = "civa-jax's own and not part of the method of Vu et al."
     assert ours in Page(tmp_path / "report.html").text
     assert ours not in Page(clean.folder / "report.html").text
+
+
+def test_the_command_takes_a_density(cohort, tmp_path, no_figures):
+    arguments = cohort.arguments(tmp_path, "--density", "0.5", "--quiet")
+    del arguments[(at := arguments.index("--solver")) : at + 2]
+    assert main(arguments) == 0
+    study = fmri.load_study(tmp_path)
+    paragraph = methods_paragraph(study, has_spectra=True)
+    assert "density generalised Gaussian of shape 0.5" in paragraph
+    assert "solver: quasi-newton" in paragraph
+    series = [values[INSIDE].T for values in cohort.values]
+    fitted = civa_jax.fit_series(series, TEMPLATE[INSIDE].T, density=0.5, init="references")
+    assert fitted.result.cost == pytest.approx(study.summary["convergence"]["cost"], abs=1e-3)
