@@ -34,12 +34,14 @@ CHOICES: dict[str, Callable[[int], dict[str, Any]]] = {
     "tf-civa, shrinkage 0.1": lambda m: {"shrinkage": 0.1},
     "tf-civa, N auto": lambda m: {"n_components": "auto"},
     "tf-civa, N = M + 18": lambda m: {"n_components": m + 18},
+    "tf-civa, laplace-sos": lambda m: {"density": "laplace-sos", "init": "references", "tol": 1e-2},
 }
 Found = Sequence[ScanNetworks]
 
 
 def _add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", type=Path, help="a folder with rest/, retest/ and templates/")
+    parser.add_argument("--only", nargs="+", metavar="ROW", help="these rows of the table alone")
 
 
 def _referenced(networks: Any, count: int) -> Found:
@@ -119,11 +121,11 @@ def main() -> None:
     rows = []
     for data, loader in cohorts(experiment.args.data, experiment.quick).items():
         load = functools.cache(loader)
-        for name in (*BASELINES, TEMPLATE_ALONE, *solved):
+        for name in experiment.args.only or (*BASELINES, TEMPLATE_ALONE, *solved):
             cell = experiment.cell((data, name), functools.partial(_measure, load, name))
             rows += [{"data": data, "method": name} | row for row in cell]
     experiment.save_table(pd.DataFrame(rows))
-    if experiment.args.data is not None and not experiment.quick:
+    if experiment.args.data is not None and not (experiment.quick or experiment.args.only):
         cases = evidence_cases(experiment.args.data).items()
         rows = [{"case": name} | experiment.cell(("evidence", name), run) for name, run in cases]
         experiment.save_table(pd.DataFrame(rows), "evidence")
