@@ -115,6 +115,6 @@ def cast_floats(tree: Any, dtype: Any) -> Any:
 
     def cast(leaf: Any) -> Array:
         array = jnp.asarray(leaf)
-        return array.astype(dtype if jnp.issubdtype(array.dtype, jnp.floating) else array.dtype)
+        return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
     return jax.tree.map(cast, tree)

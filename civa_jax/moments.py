@@ -50,6 +50,10 @@ class Moments(NamedTuple):
         """Write one file, which `civa_jax.load` opens."""
         archive.save(self._replace(cross=np.asarray(self.cross)[: self.n_subjects]), path)
 
+    def __repr__(self) -> str:
+        shown = (getattr(each, "shape", None) or each for each in self)
+        return f"Moments({', '.join(map('{}={}'.format, self._fields, shown))})"
+
     def _repr_html_(self) -> str:
         sizes = {"subjects": self.n_subjects, "components": self.n_components}
         sizes |= {"references": self.n_references, "voxels": int(self.n_voxels)}

@@ -22,7 +22,7 @@ from tqdm import tqdm
 
 from civa_jax.estimate import Estimate
 from civa_jax.moments import Moments
-from civa_jax.shell import sharding
+from civa_jax.shell import keys, sharding
 from civa_jax.shell.storage import ArrayCache, digest
 from civa_jax.solvers import driver
 from civa_jax.solvers.base import Solver, Status
@@ -220,15 +220,19 @@ class _Batches:
         """Put what each lane carries over in the place of its first state."""
         if not jax.tree.leaves(warmths):
             return progress
-        state = jax.tree.map(np.array, progress.state)
+        state = jax.tree.map(np.array, keys.unwrapped(progress.state))
         for lane, (term_state, step) in enumerate(warmths):
             for whole, own in zip(
-                jax.tree.leaves(state.term_state), jax.tree.leaves(term_state), strict=False
+                jax.tree.leaves(state.term_state),
+                jax.tree.leaves(keys.unwrapped(term_state)),
+                strict=False,
             ):
                 whole[lane] = own
             if step is not None:
                 state.solver_state.step_size[lane], state.solver_state.last_cost[lane] = step
-        return progress._replace(state=sharding.replicate(state, self.schedule.mesh))
+        return progress._replace(
+            state=keys.wrapped(sharding.replicate(state, self.schedule.mesh), progress.state)
+        )
 
     def run(self, first: int, report: Callable[[int, bool], None]) -> list[Finished]:
         """Run the batch that begins with lane ``first``, from its checkpoint if it has one."""
@@ -237,11 +241,12 @@ class _Batches:
         progress = self._warmed(self._call("begin", starts, varied), warmths)
         rings = progress.records or {}
         kept = {name: [np.asarray(ring)[:, :0]] for name, ring in rings.items()}
-        key = f"solver-{digest(self.key, starts, *varied, *jax.tree.leaves(warmths))}"
+        carried = jax.tree.leaves(keys.unwrapped(warmths))
+        key = f"solver-{digest(self.key, starts, *varied, *map(np.asarray, carried))}"
         if self.cache is not None and (stored := self.cache.get(key)) is not None:
             kept = {name: [stored.pop(0)] for name in kept}
             restored = jax.tree.unflatten(jax.tree.structure(progress), stored)
-            progress = sharding.replicate(restored, self.schedule.mesh)
+            progress = keys.wrapped(sharding.replicate(restored, self.schedule.mesh), progress)
         done, due = int(np.max(progress.state.n_iter)), time.monotonic() + CHECKPOINT_SECONDS
         while self._unfinished(progress, done) and not self.stop.is_set():
             until = min(done + self.chunk, self.schedule.max_iter)
@@ -256,7 +261,9 @@ class _Batches:
             pausing = self.stop.is_set() or not self._unfinished(progress, done)
             if self.cache is not None and (pausing or time.monotonic() >= due):
                 so_far = [np.concatenate(pieces, axis=1) for pieces in kept.values()]
-                self.cache.put(key, so_far + jax.device_get(jax.tree.leaves(progress)))
+                self.cache.put(
+                    key, so_far + jax.device_get(jax.tree.leaves(keys.unwrapped(progress)))
+                )
                 due = time.monotonic() + CHECKPOINT_SECONDS
         if self.stop.is_set():
             return []

@@ -115,7 +115,7 @@ def fit_grid(
     *,
     batch_size: int | None = None,
     **options: Unpack[Options],
-) -> list[Runs]:
+) -> Grid:
     """Do `fit_runs` for each of ``methods``, from the same starts.
 
     Terms that differ only in their numbers, such as ``[tf_civa(lam) for lam in (0.1, 1, 10)]``,

@@ -12,6 +12,7 @@ from jax import Array
 from civa_jax.errors import InputError, TermError
 from civa_jax.estimate import Estimate
 from civa_jax.moments import Moments
+from civa_jax.shell.keys import unwrapped
 from civa_jax.shell.stamps import stamp_of
 from civa_jax.terms.base import Term
 
@@ -55,7 +56,7 @@ class Recorder:
         for name, function in self.functions:
             value = function(estimate, state) if _takes_state(function) else function(estimate)
             own = getattr(function, "__name__", "").replace("<lambda>", "") or "value"
-            for path, leaf in jax.tree.leaves_with_path(value):
+            for path, leaf in jax.tree.leaves_with_path(unwrapped(value)):
                 key = jax.tree_util.keystr(path[function is _usual :], simple=True, separator=".")
                 found[".".join(filter(None, [name, key])) or own] = jnp.asarray(leaf)
         return found

@@ -91,7 +91,8 @@ class Result:
         """The method with its settings, and its density if that is not the Gaussian."""
         words = [f"{name}={_brief(value)}" for name, value in self.settings.items()]
         words += [self.density] * (self.density != "gaussian" and self.method != IVA_L_SOS)
-        return self.method + f"({', '.join(words)})" * bool(words)
+        pattern = " with {}" if " " in self.method else "({})"
+        return self.method + pattern.format(", ".join(words)) * bool(words)
 
     @property
     def converged(self) -> bool:

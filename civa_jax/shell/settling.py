@@ -1,5 +1,6 @@
 """From the solver's last point to a `Result`: its order, its signs, and its concerns."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 
 from civa_jax.moments import Moments
-from civa_jax.shell import concerns
+from civa_jax.shell import concerns, keys
 from civa_jax.shell.alignment import component_signs, reference_order
 from civa_jax.shell.engine import Finished
 from civa_jax.shell.problem import Problem
@@ -24,14 +25,31 @@ from civa_jax.terms.thresholded import is_thresholded
 _LONGEST_SETTING = 200
 
 
+def _weights(term: Term) -> list[Any]:
+    """Return the factor of each of `Term.parts` in the whole."""
+    if term.parts == [term]:
+        return [1.0]
+    pairs = zip(term.params["weights"], term.params["parts"], strict=True)
+    return [weight * inner for weight, part in pairs for inner in _weights(part)]
+
+
 def settings_of(term: Term) -> dict[str, Any]:
-    """Return a term's numbers and short arrays. Those of a sum carry their part's place."""
-    found = {}
-    for path, leaf in jax.tree.leaves_with_path(term.params):
-        if np.size(leaf) <= _LONGEST_SETTING:
-            name = jax.tree_util.keystr(path, simple=True, separator=".").replace("params.", "")
-            found[name] = np.array(leaf) if np.ndim(leaf) else np.asarray(leaf).item()
-    return found
+    """Return a term's numbers and short arrays.
+
+    A sum has its parts' ``factors`` too, and a name that is there twice gets its part's place.
+    """
+    found = [
+        (place, jax.tree_util.keystr(path, simple=True, separator="."), leaf)
+        for place, part in enumerate(term.parts)
+        for path, leaf in jax.tree.leaves_with_path(part.params)
+        if np.size(leaf) <= _LONGEST_SETTING
+    ]
+    settings = {} if term.parts == [term] else {"factors": np.hstack(_weights(term))}
+    counts = Counter([*settings, *(name for _, name, _ in found)])
+    for place, name, leaf in found:
+        value = np.array(leaf) if np.ndim(leaf) else np.asarray(leaf).item()
+        settings[name if counts[name] == 1 else f"{place}.{name}"] = value
+    return settings
 
 
 def _ignores_order(problem: Problem, white: np.ndarray, order: np.ndarray, state: Any) -> bool:
@@ -144,6 +162,6 @@ def make_result(
         covariances=(covariances * signs.T[:, :, None] * signs.T[:, None, :]).astype(white.dtype),
         concerns=tuple(found),
         history=finished.history,
-        term_state=jax.tree.map(np.array, state),
+        term_state=jax.tree.map(np.array, keys.unwrapped(state)),
         _ending=Ending(signs.astype(np.int8), held, finished.step),
     )

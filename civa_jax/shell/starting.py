@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from civa_jax.errors import InputError
 from civa_jax.estimate import Estimate
 from civa_jax.moments import Moments
-from civa_jax.shell import sharding
+from civa_jax.shell import keys, sharding
 from civa_jax.shell.engine import Lane, Warmth
 from civa_jax.shell.options import STARTS
 from civa_jax.shell.problem import Problem
@@ -91,12 +92,13 @@ def _carried_state(earlier: Result, start: np.ndarray, problem: Problem) -> Any:
     term = problem.term
     if not term.has_state or earlier.method != term.name:
         return None
-    blank = jax.eval_shape(lambda rows: term.start(Estimate(rows, problem.moments)), start)
-    (wanted, structure), leaves = jax.tree.flatten(blank), jax.tree.leaves(earlier.term_state)
+    blank = term.start(Estimate(jnp.asarray(start), problem.moments))
+    wanted, structure = jax.tree.flatten(keys.unwrapped(blank))
+    leaves = jax.tree.leaves(earlier.term_state)
     if [each.shape for each in wanted] != [np.shape(leaf) for leaf in leaves]:
         return None
-    pairs = zip(leaves, wanted, strict=True)
-    return jax.tree.unflatten(structure, [np.asarray(leaf, like.dtype) for leaf, like in pairs])
+    typed = [np.asarray(leaf, like.dtype) for leaf, like in zip(leaves, wanted, strict=True)]
+    return keys.wrapped(jax.tree.unflatten(structure, typed), blank)
 
 
 def warm_lane(

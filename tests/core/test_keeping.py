@@ -194,3 +194,21 @@ def test_components_that_nothing_pins_down_are_unstable(data, compiled):
     assert low[:2].min() > 0.99 > high[2:].max()
     assert found.stability[2:].max() < 0.9
     assert ((low < found.stability) & (found.stability < high)).all()
+
+
+@pytest.mark.filterwarnings("ignore::civa_jax.ConvergenceWarning")
+def test_a_state_with_a_random_key_is_recorded_kept_and_carried_on(moments, tmp_path):
+    drawing = civa_jax.term(
+        lambda e, key: 0 * e.similarities.sum(),
+        init=lambda e: jax.random.key(3),
+        update=lambda e, key: jax.random.fold_in(key, 1),
+        separable=True,
+    )
+    options = {"method": 2 * tf_civa(3) + drawing, "record": True, "max_iter": 2, "cache": tmp_path}
+    fit(moments, **options).save(tmp_path / "r")
+    second = fit(moments, init=load(tmp_path / "r"), **options)
+    expected = jax.random.key(3)
+    for _ in range(4):
+        expected = jax.random.fold_in(expected, 1)
+    np.testing.assert_array_equal(second.history["state.1"][-1], jax.random.key_data(expected))
+    np.testing.assert_equal(second.settings, {"factors": [2, 1], "lam": 3})
