@@ -14,17 +14,14 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
-from civa_jax.estimate import Estimate
 from civa_jax.moments import Moments
 from civa_jax.shell import keys, sharding
+from civa_jax.shell.program import Code, Schedule, Shared, program
 from civa_jax.shell.storage import ArrayCache, digest
-from civa_jax.solvers import driver
 from civa_jax.solvers.base import Solver, Status
 from civa_jax.solvers.driver import Progress, Solution
 from civa_jax.solvers.sweep import SweepState
@@ -71,87 +68,6 @@ class Finished(NamedTuple):
     step: tuple[float, float] | None
 
 
-class Code(NamedTuple):
-    """What a program depends on beside its arguments: users' functions, as they are now."""
-
-    stamp: str = ""
-    record: Callable[[Estimate, Any], dict[str, jax.Array]] | None = None
-
-
-@dataclasses.dataclass(frozen=True)
-class Schedule:
-    """How the runs are carried out.
-
-    Attributes:
-        max_iter: The most iterations of a run.
-        width: Runs in a batch, over all devices. A short batch is padded, so one program serves.
-        workers: Batches under way at once.
-        mesh: The devices, if not the default one.
-        spread: Split a batch's runs over the mesh.
-        chunk: The most iterations between two returns to the host.
-    """
-
-    max_iter: int
-    width: int = 1
-    workers: int = 1
-    mesh: Mesh | None = None
-    spread: bool = False
-    chunk: int = 1
-
-
-class _Shared(NamedTuple):
-    moments: Moments
-    solver: Solver
-    leaves: list[Any]
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _program(
-    stage: str,
-    schedule: Schedule,
-    code: Code,
-    structure: Any,
-    own: Any,
-    shared: _Shared,
-    until: Any,
-) -> Any:
-    """Do one stage of a batch. ``own`` holds each lane's value and its own leaves of the term."""
-
-    def lane(own: Any, shared: _Shared, until: Any) -> Any:
-        value, varied = own
-        pairs = zip(shared.leaves, varied, strict=True)
-        term = structure.unflatten([common if mine is None else mine for common, mine in pairs])
-        if stage == "begin":
-            begun = driver.begin(value, shared.moments, term, shared.solver, schedule.max_iter)
-            if code.record is None:
-                return begun
-            first = code.record(Estimate(value, shared.moments), begun.state.term_state)
-            rings = {k: jnp.zeros((schedule.chunk, *v.shape), v.dtype) for k, v in first.items()}
-            return begun._replace(records=rings)
-        if stage == "advance":
-            return driver.advance(value, shared.moments, term, shared.solver, until, code.record)
-        done = driver.finish(value, shared.moments, term)
-        return done._replace(state=done.state._replace(solver_state=None))
-
-    def batch(own: Any, shared: _Shared, until: Any) -> Any:
-        if len(jax.tree.leaves(own)[0]) > 1:
-            return jax.vmap(lane, (0, None, None))(own, shared, until)
-        single = lane(jax.tree.map(lambda leaf: leaf[0], own), shared, until)
-        return jax.tree.map(lambda leaf: leaf[None], single)
-
-    if schedule.mesh is None:
-        return batch(own, shared, until)
-    split, whole = PartitionSpec(sharding.AXIS), PartitionSpec()
-    run = batch
-    if schedule.spread:
-        specs = (split, whole, whole)
-        run = jax.shard_map(
-            batch, mesh=schedule.mesh, in_specs=specs, out_specs=split, check_vma=False
-        )
-    everywhere = NamedSharding(schedule.mesh, whole)
-    return jax.lax.with_sharding_constraint(run(own, shared, until), everywhere)
-
-
 class _Batches:
     """The batches of one call, and what they share."""
 
@@ -176,7 +92,7 @@ class _Batches:
             for column in columns
         ]
         leaves = [None if own else col[0] for col, own in zip(columns, self.varies, strict=True)]
-        self.shared = sharding.replicate(_Shared(moments, solver, leaves), schedule.mesh)
+        self.shared = sharding.replicate(Shared(moments, solver, leaves), schedule.mesh)
         flops = 4 * moments.n_subjects**2 * moments.n_components**3 * schedule.width
         if (sources := split_density(lanes[0].term)[1]) is not None:
             flops += 14 * sources.blocks.size * sum(moments.whitening.shape[:2]) * schedule.width
@@ -200,13 +116,13 @@ class _Batches:
         return *static, (value, varied), self.shared, np.int32(until)
 
     def _call(self, stage: str, value: Any, varied: Any, until: int = 0) -> Any:
-        return _program(*self._arguments(stage, value, varied, until))
+        return program(*self._arguments(stage, value, varied, until))
 
     def _problem_key(self) -> str:
         """Hash the data and the program's own text, which also covers a user's term."""
         starts, varied = self._inputs(0)
-        blank = _program.eval_shape(*self._arguments("begin", starts, varied))
-        code = _program.lower(*self._arguments("advance", blank, varied)).as_text()
+        blank = program.eval_shape(*self._arguments("begin", starts, varied))
+        code = program.lower(*self._arguments("advance", blank, varied)).as_text()
         shards = [s for leaf in jax.tree.leaves(self.shared) for s in leaf.addressable_shards]
         return digest(code, *(np.asarray(shard.data) for shard in shards if shard.replica_id == 0))
 

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from civa_jax.moments import Moments
 from civa_jax.shell import memory
-from civa_jax.shell.engine import Schedule
+from civa_jax.shell.program import Schedule
 from civa_jax.validation import whole_number
 
 # A CPU is fastest while a batch's products for one subject stay in a core's cache.

@@ -14,9 +14,10 @@ from civa_jax.moments import Moments
 from civa_jax.shell import concerns, sharding, starting, voxels
 from civa_jax.shell import options as resolve
 from civa_jax.shell.arguments import Subjects
-from civa_jax.shell.engine import Code, Finished, Lane, precise, run_lanes
+from civa_jax.shell.engine import Finished, Lane, precise, run_lanes
 from civa_jax.shell.preparation import data_shape, prepare
 from civa_jax.shell.problem import Problem
+from civa_jax.shell.program import Code
 from civa_jax.shell.recording import Recorder
 from civa_jax.shell.results import Runs, make_runs
 from civa_jax.shell.scheduling import plan_schedule

@@ -7,6 +7,7 @@ import pytest
 
 import civa_jax
 from civa_jax import linalg, pure
+from civa_jax.solvers import implicit
 
 TIGHT = civa_jax.QuasiNewton(tol=1e-9)
 KEY = jax.random.key(0)
@@ -69,3 +70,12 @@ def test_the_factorisations_have_derivatives_also_at_equal_singular_values(x64, 
     expected = (jax.jit(both)(point + 1e-6 * change) - jax.jit(both)(point - 1e-6 * change)) / 2e-6
     found = jnp.tensordot(jax.jit(jax.jacrev(both))(point), change, 3)
     np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
+def test_conjugate_gradients_tell_when_there_is_no_solution(x64):
+    def solve(diagonal):
+        return implicit._conjugate_gradients(lambda v: diagonal * v, lambda v: v, jnp.ones(3))
+
+    solutions, reached = jax.jit(jax.vmap(solve))(np.array([[1, 2, 4.0], [1, 2, 0]]))
+    np.testing.assert_allclose(solutions[0], [1, 0.5, 0.25])
+    assert reached.tolist() == [True, False]
