@@ -69,9 +69,18 @@ def default_solver(terms: Sequence[Term], density: Any) -> str:
     return "quasi-newton" if with_density and not any(t.has_state for t in terms) else "sweep"
 
 
+def _refuse_traced(name: str, tree: Any) -> None:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+        raise InputError(
+            f"{name} is being traced by JAX, but a fit returns NumPy arrays. Under jit, vmap and "
+            "grad, use civa_jax.pure.solve."
+        )
+
+
 def resolve_method(method: Any) -> Term:
     """Accept a method's name, a term, or a plain function of the estimate."""
     if isinstance(method, Term):
+        _refuse_traced(f"A parameter of {method.name}", method)
         return sharding.afresh(method)
     if method in list(METHODS.values()):
         return method()
@@ -115,6 +124,7 @@ def checked_moments(moments: Moments, references: Any) -> Moments:
     """Check ready moments, and bring their small arrays to the host."""
     if references is not None:
         raise InputError("x is a Moments, which holds its references; give them to prepare().")
+    _refuse_traced("x", moments)
     whitening = finite_array("x.whitening", moments.whitening, "(K, N, N)")
     reference = np.asarray(moments.reference, float)
     n_subjects, size, _ = whitening.shape

@@ -143,6 +143,7 @@ SLIPS = {
     "array of <U1.*np.unique": lambda d, m: fit(m, method=term(len, g=np.array(["a", "b"]))),
     "list stays a list": lambda d, m: fit(m, method=term(lambda e, w: w * e.demixing, w=[1, 2])),
     "being traced.*pure": lambda d, m: jax.jit(civa_jax.joint_isi)(d.mixing, d.mixing),
+    "tf-civa is being traced": lambda d, m: jax.grad(lambda v: fit(m, None, tf_civa(v)).cost)(1.0),
     "1 component": lambda d, m: fit(d.x[:, :1], d.references[:1]),
     "init is a Simulation": lambda d, m: fit(m, init=d),
     "tf-civa needs references": lambda d, m: fit(d.x, None, 2 * tf_civa()),
