@@ -1,5 +1,6 @@
 """What is wrong with a run that has ended, and telling the user."""
 
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -85,8 +86,9 @@ def report(results: Sequence[Result], max_iter: int) -> None:
         if text == _FAILED:
             after = " They are left out of the selection."
         elif text == _ADVICE[LOST]:
-            lost = {c.partition(": ")[2] for r in ended for c in r.concerns if c.startswith(LOST)}
-            after = f" Counting from 0, it is component {listed(sorted(lost), 4)}."
+            named = " ".join(c for r in ended for c in r.concerns if c.startswith(LOST))
+            lost = {*map(int, re.findall(r"\d+", named))}
+            after = f" Counting from 0, it is component {listed(sorted(lost), 12)}."
         elif text in (_ADVICE[POOR], _ADVICE[SIGNS]):
             after = ""
         warnings.warn(f"{which} {text}{after}", ConvergenceWarning, stacklevel=3)
