@@ -28,13 +28,16 @@ from experiments.harness import METHODS, Experiment, Rows
 
 BASELINES = {"dual regression": dual_regression, "GIG-ICA": gig_ica}
 TEMPLATE_ALONE = "template alone"
+_BRISK: dict[str, Any] = {"solver": "quasi-newton", "init": "references", "tol": 1e-2}
 # tf-cIVA with other choices, as a function of M.
 CHOICES: dict[str, Callable[[int], dict[str, Any]]] = {
     "tf-civa, quasi-Newton": lambda m: {"solver": "quasi-newton", "init": "references"},
     "tf-civa, shrinkage 0.1": lambda m: {"shrinkage": 0.1},
     "tf-civa, N auto": lambda m: {"n_components": "auto"},
     "tf-civa, N = M + 18": lambda m: {"n_components": m + 18},
-    "tf-civa, laplace-sos": lambda m: {"density": "laplace-sos", "init": "references", "tol": 1e-2},
+    "tf-civa, laplace-sos": lambda m: _BRISK | {"density": "laplace-sos"},
+    "tf-civa, lambda 1": lambda m: _BRISK | {"lam": 1},
+    "tf-civa, lambda 1, laplace-sos": lambda m: _BRISK | {"lam": 1, "density": "laplace-sos"},
 }
 Found = Sequence[ScanNetworks]
 
