@@ -11,9 +11,11 @@ from civa_jax.estimate import Estimate
 from civa_jax.moments import Moments
 from civa_jax.objective import evaluate
 from civa_jax.shapes import AnyArray
+from civa_jax.shell.storage import digest
 from civa_jax.solvers import curvature
 from civa_jax.solvers.base import largest_row_norm
 from civa_jax.terms.base import Term
+from civa_jax.terms.density import split_density
 
 _UNKNOWN_ANGLE = 0.05
 
@@ -66,6 +68,13 @@ class Problem(NamedTuple):
         """Look at a point. Without a state, the term begins there."""
         found = _outlook(self.stamp, demixing, self.moments, self.term, state)
         return Outlook(*(value.item() for value in jax.device_get(found)))
+
+    def rules(self) -> str:
+        """Hash what a term's state follows, and the objective at one point need not show."""
+        if not self.term.has_state:
+            return ""
+        leaves = [self.moments.reference, *jax.tree.leaves(split_density(self.term)[0])]
+        return digest(self.stamp, *map(np.asarray, leaves))
 
     def is_indifferent(self, one: np.ndarray, other: np.ndarray, state: Any) -> bool:
         """Tell whether the term has one value at two points.

@@ -24,11 +24,13 @@ class Ending(NamedTuple):
         signs: (K, N): by which the solver's rows were turned.
         held: (N,): the components whose signs the term depends on.
         step: The sweep's η and last objective; None after another solver.
+        rules: A hash of the parameters and references that the term's state followed.
     """
 
     signs: np.ndarray
     held: np.ndarray
     step: tuple[float, float] | None
+    rules: str = ""
 
 
 def _brief(value: Any) -> str:

@@ -93,6 +93,14 @@ def test_a_warm_start_on_another_problem_goes_all_the_way(moments):
     assert warm.n_iter < cold.n_iter
 
 
+@pytest.mark.filterwarnings("ignore:.*poor local minimum")
+def test_a_warm_start_meets_a_new_threshold_though_the_cost_is_the_same(moments):
+    first = fit(moments, method=civa_jax.civa_fixed(0.5), init="references")
+    assert first.similarities[:, 1].max() < 0.65
+    second = fit(moments, method=civa_jax.civa_fixed([0.5, 0.68, 0.5]), init=first)
+    assert second.similarities[:, 1].min() > 0.675
+
+
 def test_what_is_saved_is_what_is_loaded(moments, runs, tmp_path):
     for value in (runs[0], runs, moments, civa_jax.fit_grid(moments, None, [tf_civa(2)])):
         value.save(tmp_path / "file.npz")
