@@ -10,7 +10,8 @@ demo: .venv/installed
 test: .venv/installed
 	$(BIN)/pytest -n 2 --dist worksteal -m "not example"
 
-# The code blocks of the README and docs, the notebooks, and the experiments' quick modes.
+# The code blocks of the README and docs, the notebooks, the experiments' quick modes, and the
+# tests at full size.
 examples: .venv/installed
 	$(BIN)/pytest -n 2 --dist worksteal -m example
 

@@ -47,6 +47,7 @@ def test_every_method_matches_the_literal_loop(method):
     np.testing.assert_allclose(result.cost_history, costs, atol=1e-7)
 
 
+@pytest.mark.example
 def test_the_new_methods_lead_on_the_papers_simulation(shared):
     inside = nib.load(shared / "templates/ica36_3mm_mask.nii.gz").get_fdata() > 0
     maps = nib.load(shared / "templates/ica36_3mm.nii.gz").get_fdata()[inside].T[:20]

@@ -122,6 +122,7 @@ def test_seeds_spread_over_devices_give_the_same_result(moments):
 
 
 @pytest.mark.filterwarnings("ignore::civa_jax.ConvergenceWarning")
+@pytest.mark.example
 def test_the_papers_size_does_not_deadlock():
     """Two batched LAPACK calls hang at this size on two cores; the time-out would then fail."""
     rotations = np.linalg.qr(np.random.default_rng(0).standard_normal((98, 60, 60)))[0]

@@ -116,6 +116,7 @@ def test_displacements_are_20_to_30_mm_on_any_grid(sizes, angle):
 
 @pytest.mark.filterwarnings("ignore::civa_jax.CivaWarning")
 @pytest.mark.parametrize("case", ["real", "white", "smooth", "moved"])
+@pytest.mark.example
 def test_neuromark_has_evidence_in_real_scans_only(shared, tmp_path, no_figures, case):
     template, mask = (
         nib.load(shared / "templates/neuromark_10mm.nii.gz"),

@@ -151,6 +151,7 @@ def test_a_users_term_and_a_run_that_does_not_converge(fit):
     assert "did not converge" in study.warnings[0]
 
 
+@pytest.mark.example
 def test_the_demo_finds_its_difference_and_shuffled_labels_find_none(tmp_path):
     study, account = demo.run_demo(tmp_path, overwrite=False, seed=0, progress=False)
     assert account.count(": found") == 2
@@ -166,6 +167,7 @@ def test_the_demo_finds_its_difference_and_shuffled_labels_find_none(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Dropped 6 of", "ignore::civa_jax.SampleSizeWarning")
+@pytest.mark.example
 def test_real_scans_agree_with_gift_by_both_solvers(shared, tmp_path, no_figures):
     def fit(out, **options):
         template, rest = shared / "templates/neuromark_10mm.nii.gz", shared / "rest"
