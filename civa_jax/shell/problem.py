@@ -1,5 +1,6 @@
 """One term on one set of moments, and what the host asks about a point of it."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -51,7 +52,8 @@ class Outlook(NamedTuple):
     is_far: bool
 
 
-class Problem(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
     """Call its methods inside `precise`, with white demixing matrices.
 
     Attributes:
@@ -69,8 +71,9 @@ class Problem(NamedTuple):
         found = _outlook(self.stamp, demixing, self.moments, self.term, state)
         return Outlook(*(value.item() for value in jax.device_get(found)))
 
+    @functools.cached_property
     def rules(self) -> str:
-        """Hash what a term's state follows, and the objective at one point need not show."""
+        """A hash of what a term's state follows, and the objective at one point need not show."""
         if not self.term.has_state:
             return ""
         leaves = [self.moments.reference, *jax.tree.leaves(split_density(self.term)[0])]

@@ -163,5 +163,5 @@ def make_result(
         concerns=tuple(found),
         history=finished.history,
         term_state=jax.tree.map(np.array, keys.unwrapped(state)),
-        _ending=Ending(signs.astype(np.int8), held, finished.step, problem.rules()),
+        _ending=Ending(signs.astype(np.int8), held, finished.step, problem.rules),
     )

@@ -116,7 +116,7 @@ def warm_lane(
         step = float(np.clip(np.nan_to_num(2 * outlook.angle, nan=1), max(least, 1e-6), 1)), np.inf
         rounding = 1e3 * np.finfo(start.dtype).eps
         same = earlier is not None and np.isclose(outlook.cost, earlier.cost, rounding, 1e-8)
-        if same and ending and ending.step is not None and ending.rules == problem.rules():
+        if same and ending and ending.step is not None and ending.rules == problem.rules:
             step = ending.step
     return Lane(problem.term, lambda: start, Warmth(state, step))
 
