@@ -11,13 +11,13 @@ from tqdm import tqdm
 
 from civa_jax import archive, display
 from civa_jax.errors import InputError, SolverError, TermError
-from civa_jax.metrics import match_components
 from civa_jax.moments import Moments
 from civa_jax.shell import concerns, memory, sharding
 from civa_jax.shell.arguments import MethodLike, PathLike, Subjects
 from civa_jax.shell.options import STARTS, Options
-from civa_jax.shell.results import Result
+from civa_jax.shell.results import Result, matched_overlaps
 from civa_jax.shell.study import Request, Study
+from civa_jax.shell.whitening import Whitener
 from civa_jax.validation import one_of, subjects_references, whole_number
 
 _SUBJECT_SHARE = 0.8
@@ -102,10 +102,12 @@ def _of_subjects(x: Any, moments: Moments, rng: np.random.Generator) -> Iterator
 def _block_moments(x: Any, maps: np.ndarray, moments: Moments, blocks: np.ndarray) -> list[Any]:
     """Return each block's means of the white data, the references, and all their products."""
     found = []
-    centres = [np.mean(x[k], axis=1, keepdims=True, dtype=float) for k in range(len(x))]
+    whiteners = [
+        Whitener(np.mean(x[k], axis=1, keepdims=True, dtype=float), matrix)
+        for k, matrix in enumerate(moments.whitening)
+    ]
     for block in blocks:
-        pairs = enumerate(zip(moments.whitening, centres, strict=True))
-        white = np.stack([w @ (np.asarray(x[k])[:, block] - centre) for k, (w, centre) in pairs])
+        white = np.stack([w.apply(np.asarray(x[k])[:, block]) for k, w in enumerate(whiteners)])
         flat, own = white.reshape(-1, len(block)), maps[:, :, block]
         sums = flat @ flat.T, own @ white.mT, white.sum(-1), own.sum(-1), np.vecdot(own, own)
         found.append([each / len(block) for each in sums])
@@ -170,8 +172,7 @@ def _agreement(whole: Result, other: Result, subjects: np.ndarray, colouring: np
     if other.failed:
         return np.full(colouring.shape[1], np.nan)
     one, two = whole.demixing[subjects] @ colouring[subjects], other.demixing @ colouring[subjects]
-    overlaps = np.abs(one @ (two / np.linalg.norm(two, axis=-1, keepdims=True)).mT).mean(axis=0)
-    return np.minimum(overlaps[np.arange(len(overlaps)), match_components(overlaps)], 1)
+    return np.minimum(matched_overlaps(one, two / np.linalg.norm(two, axis=-1, keepdims=True)), 1)
 
 
 def fit_resamples(

@@ -12,7 +12,7 @@ from civa_jax.metrics import match_components, pairwise_cross_joint_isi
 from civa_jax.moments import Moments
 from civa_jax.shell.arguments import PathLike, Subjects
 from civa_jax.shell.preparation import data_shape
-from civa_jax.shell.voxels import IVA_L_SOS
+from civa_jax.shell.voxels import needs_mention
 from civa_jax.solvers.base import Status
 from civa_jax.validation import finite_array
 
@@ -92,7 +92,7 @@ class Result:
     def label(self) -> str:
         """The method with its settings, and its density if that is not the Gaussian."""
         words = [f"{name}={_brief(value)}" for name, value in self.settings.items()]
-        words += [self.density] * (self.density != "gaussian" and self.method != IVA_L_SOS)
+        words += [self.density] * needs_mention(self.method, self.density)
         pattern = " with {}" if " " in self.method else "({})"
         return self.method + pattern.format(", ".join(words)) * bool(words)
 
@@ -251,6 +251,12 @@ def _most_consistent(cross_joint_isi: np.ndarray, failed: np.ndarray) -> int:
     return int(np.argmin(np.where(failed, np.inf, np.nan_to_num(cross_joint_isi))))
 
 
+def matched_overlaps(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return each component's mean absolute correlation with its match, from white unit rows."""
+    overlaps = np.abs(one @ other.mT).mean(axis=0)
+    return overlaps[np.arange(len(overlaps)), match_components(overlaps)]
+
+
 def make_runs(results: Sequence[Result], moments: Moments) -> Runs:
     """Measure the consistency of the runs that did not fail."""
     failed = np.array([result.failed for result in results])
@@ -264,8 +270,7 @@ def make_runs(results: Sequence[Result], moments: Moments) -> Runs:
         pairwise[np.ix_(usable, usable)] = among_usable
         means[usable] = among_usable.sum(axis=1) / (len(usable) - 1)
         best = white.pop(_most_consistent(means, failed))
-        overlaps = [np.abs(best @ other.mT).mean(axis=0) for other in white.values()]
-        matched = [each[np.arange(len(each)), match_components(each)] for each in overlaps]
+        matched = [matched_overlaps(best, other) for other in white.values()]
         stability = np.minimum(np.mean(matched, axis=0), 1)
     return Runs(
         results=tuple(results),

@@ -13,8 +13,9 @@ from civa_jax.moments import Moments
 from civa_jax.shapes import AnyArray
 from civa_jax.shell import memory, sharding
 from civa_jax.shell.arguments import Subjects
+from civa_jax.shell.whitening import Whitener
 from civa_jax.terms.base import Term
-from civa_jax.terms.density import block_shape, density_function
+from civa_jax.terms.density import block_layout, density_function
 from civa_jax.terms.threshold_free import iva_g
 
 IVA_L_SOS = "iva-l-sos"
@@ -47,6 +48,11 @@ def density_name(term: Term, density: Any) -> str:
     return f"generalised Gaussian of shape {float(density):g}"
 
 
+def needs_mention(method: str, density: str) -> bool:
+    """Tell whether a density is another than the one that the method's name implies."""
+    return density != "gaussian" and method != IVA_L_SOS
+
+
 def white_blocks(x: Subjects | None, moments: Moments) -> tuple[np.ndarray, np.ndarray]:
     """Return the blocks and weights of `Sources`, in the dtype that the moments are stored in."""
     if x is None:
@@ -56,20 +62,19 @@ def white_blocks(x: Subjects | None, moments: Moments) -> tuple[np.ndarray, np.n
         )
     sizes, dtype = (moments.n_subjects, moments.n_components), np.dtype(moments.cross.dtype)
     n_voxels = int(moments.n_voxels)
-    count, width = block_shape(*sizes, n_voxels)
     needed = sizes[0] * sizes[1] * n_voxels * dtype.itemsize + moments.cross.nbytes
     if needed > (limit := memory.memory_limit()):
         raise InputError(
             f"This density holds all voxels, and needs {memory.in_words(needed)}, but the memory "
             f"is {memory.in_words(limit)}. Use float32, fewer voxels or the Gaussian density."
         )
-    places = np.arange(count * width).reshape(count, width)
-    blocks = sharding.aligned_zeros((count, *sizes, width), dtype)
+    places, weights = block_layout(*sizes, n_voxels)
+    blocks = sharding.aligned_zeros((len(places), *sizes, places.shape[1]), dtype)
     for index, whitening in enumerate(np.asarray(moments.whitening)):
         subject = np.asarray(x[index], float)
-        white = whitening @ (subject - subject.mean(axis=1, keepdims=True))
-        blocks[:, index] = white[:, places % n_voxels].transpose(1, 0, 2)
-    return blocks, (places < n_voxels) / n_voxels
+        white = Whitener(subject.mean(axis=1, keepdims=True), whitening).apply(subject)
+        blocks[:, index] = white[:, places].transpose(1, 0, 2)
+    return blocks, weights
 
 
 def realigned(demixing: AnyArray, blocks: np.ndarray) -> np.ndarray | None:

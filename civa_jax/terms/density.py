@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 from jax.tree_util import Partial
@@ -58,10 +59,13 @@ class Sources(NamedTuple):
     weights: AnyArray
 
 
-def block_shape(n_subjects: int, n_components: int, n_voxels: int) -> tuple[int, int]:
-    """Return how many blocks the voxels are cut into, and their width."""
+def block_layout(
+    n_subjects: int, n_components: int, n_voxels: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the voxel at each (block, place) of `Sources`, and its weight."""
     count = -(-n_voxels // max(_BLOCK // (n_subjects * n_components), 256))
-    return count, -(-n_voxels // count)
+    places = np.arange(count * -(-n_voxels // count)).reshape(count, -1)
+    return places % n_voxels, (places < n_voxels) / n_voxels
 
 
 def density_function(density: Density) -> Partial | None:
@@ -198,9 +202,6 @@ def with_density(term: Term, density: Density, white: AnyArray) -> Term:
     """
     if (function := density_function(density)) is None:
         return term
-    n_subjects, n_components, n_voxels = white.shape
-    count, width = block_shape(n_subjects, n_components, n_voxels)
-    places = jnp.arange(count * width).reshape(count, width)
-    blocks = jnp.asarray(white)[:, :, places % n_voxels].transpose(2, 0, 1, 3)
-    weights = (places < n_voxels).astype(blocks.dtype) / n_voxels
-    return join_density(term, Sources(function, blocks, weights))
+    places, weights = block_layout(*white.shape)
+    blocks = jnp.asarray(white)[:, :, places].transpose(2, 0, 1, 3)
+    return join_density(term, Sources(function, blocks, jnp.asarray(weights, blocks.dtype)))

@@ -16,6 +16,7 @@ from civa_jax.fmri.analysis.connectivity import (
 from civa_jax.fmri.inputs.scans import scans_by_person
 from civa_jax.fmri.results.study import Study
 from civa_jax.notes import Notes, listed
+from civa_jax.shell.voxels import needs_mention
 
 _CLEANING = ("detrend", "timecourse_confounds", "despike", "low_pass", "high_pass")
 
@@ -76,7 +77,7 @@ def compare(studies: dict[str, Study], alpha: float, notes: Notes) -> Comparison
     baseline = matrices(first)
     for label, study in studies.items():
         used = study.record.method
-        other = used.density != "gaussian" and used.name != "iva-l-sos"
+        other = needs_mention(used.name, used.density)
         method = (
             used.name + f", {used.density}" * other + ", refined" * study.record.settings.refine
         )

@@ -5,6 +5,7 @@ from civa_jax.fmri.inputs import confounds as tables
 from civa_jax.fmri.results.record import GroupTestRecord
 from civa_jax.fmri.results.study import Study
 from civa_jax.notes import listed
+from civa_jax.shell.voxels import needs_mention
 
 _METHODS = {
     "iva-g": "unconstrained IVA with Gaussian sources (IVA-G)",
@@ -41,7 +42,7 @@ def method_in_words(study: Study) -> str:
     method = study.record.method
     numbers = {k: v for k, v in method.parameters.items() if isinstance(v, int | float)}
     name = _METHODS.get(method.name, f"IVA with the constraint term {method.name}")
-    if method.density != "gaussian" and method.name != "iva-l-sos":
+    if needs_mention(method.name, method.density):
         name = "unconstrained IVA" if method.name == "iva-g" else name
         name += f" with the source density {method.density} in place of the Gaussian"
     return ", ".join([name, *(f"{_SYMBOLS.get(k, k)} = {v:g}" for k, v in numbers.items())])
