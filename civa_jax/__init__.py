@@ -5,83 +5,27 @@ beneath them, `civa_jax.fmri` goes from NIfTI files to a report, and `civa_jax.p
 figures.
 """
 
-from civa_jax import pure
-from civa_jax.errors import (
-    CivaWarning,
-    ConvergenceWarning,
-    InputError,
-    SampleSizeWarning,
-    SolverError,
-    TermError,
-)
-from civa_jax.estimate import Estimate
-from civa_jax.loading import load
-from civa_jax.metrics import cross_joint_isi, isi, joint_isi, similarity_factor
-from civa_jax.moments import Moments
-from civa_jax.series.fitting import Networks, SeriesFit, fit_series
-from civa_jax.shell.fitting import fit, fit_grid, fit_runs
-from civa_jax.shell.preparation import prepare
-from civa_jax.shell.resampling import Stability, fit_resamples
-from civa_jax.shell.results import Result, Runs
-from civa_jax.shell.term_check import TermReport, check_term
-from civa_jax.shell.tuning import LambdaPath, lambda_path
-from civa_jax.simulate import Simulation, simulate_hybrid, simulate_references
-from civa_jax.simulate_noisy import NoisySimulation, simulate_scans
-from civa_jax.solvers.base import Status
-from civa_jax.solvers.optax_solver import OptaxSolver
-from civa_jax.solvers.quasi_newton import QuasiNewton
-from civa_jax.solvers.sweep import Sweep
-from civa_jax.terms.base import Term, term
-from civa_jax.terms.threshold_free import iva_g, tf_civa
-from civa_jax.terms.thresholded import ar_civa, civa_fixed, pt_civa, thresholded
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "CivaWarning",
-    "ConvergenceWarning",
-    "Estimate",
-    "InputError",
-    "LambdaPath",
-    "Moments",
-    "Networks",
-    "NoisySimulation",
-    "OptaxSolver",
-    "QuasiNewton",
-    "Result",
-    "Runs",
-    "SampleSizeWarning",
-    "SeriesFit",
-    "Simulation",
-    "SolverError",
-    "Stability",
-    "Status",
-    "Sweep",
-    "Term",
-    "TermError",
-    "TermReport",
-    "ar_civa",
-    "check_term",
-    "civa_fixed",
-    "cross_joint_isi",
-    "fit",
-    "fit_grid",
-    "fit_resamples",
-    "fit_runs",
-    "fit_series",
-    "isi",
-    "iva_g",
-    "joint_isi",
-    "lambda_path",
-    "load",
-    "prepare",
-    "pt_civa",
-    "pure",
-    "similarity_factor",
-    "simulate_hybrid",
-    "simulate_references",
-    "simulate_scans",
-    "term",
-    "tf_civa",
-    "thresholded",
-]
+if TYPE_CHECKING:
+    from civa_jax._public import *  # noqa: F403
+else:
+    # JAX is imported only when it is needed, so that `civa --help` answers at once.
+
+    def __getattr__(name: str) -> Any:
+        if name.isidentifier() and importlib.util.find_spec(f"{__name__}.{name}"):
+            if name in ("series", "shell", "solvers", "terms"):  # with the modules in them
+                importlib.import_module(f"{__name__}._public")
+            return importlib.import_module(f"{__name__}.{name}")
+        public = importlib.import_module(f"{__name__}._public")
+        if name != "__all__" and name not in public.__all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(public, name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__getattr__("__all__")})
