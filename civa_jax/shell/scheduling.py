@@ -1,7 +1,5 @@
 """Choosing how many runs go in a batch, and how many batches run at once."""
 
-import os
-
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
@@ -10,16 +8,11 @@ from jax.sharding import Mesh
 from civa_jax.moments import Moments
 from civa_jax.shell import memory
 from civa_jax.shell.program import Schedule
+from civa_jax.shell.threads import usable_cores
 from civa_jax.validation import whole_number
 
 # A CPU is fastest while a batch's products for one subject stay in a core's cache.
 _CPU_BATCH_BYTES = 160_000
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _runs_that_fit(moments: Moments, device: jax.Device, itemsize: int) -> int:
@@ -60,5 +53,5 @@ def plan_schedule(
         width = min(-(-n_lanes // n_shares), room)
     # One batch of small matrices keeps about one core busy, so each core gets its own.
     parallel = concurrent and mesh is None and device.platform == "cpu"
-    workers = max(1, min(_cores(), room // width)) if parallel else 1
+    workers = max(1, min(usable_cores(), room // width)) if parallel else 1
     return Schedule(max_iter, width * n_shares, workers, mesh, spread)
