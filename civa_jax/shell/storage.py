@@ -2,18 +2,22 @@
 
 import contextlib
 import hashlib
+import io
 import os
+import struct
 import tempfile
 import time
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
+from isal import isal_zlib
 
 # Raise this whenever the meaning of an entry changes; older entries are then never read.
 CACHE_VERSION = 1
+_NAME_LENGTH_AT = 26  # in a zip file's header of a member
 
 
 def digest(*parts: Any) -> str:
@@ -29,11 +33,35 @@ def digest(*parts: Any) -> str:
     return hasher.hexdigest()[:32]
 
 
+def _member(file: BinaryIO, info: zipfile.ZipInfo) -> np.ndarray:
+    """Read an array of an uncompressed ``.npz`` straight into place, in a third of NumPy's time."""
+    file.seek(info.header_offset + _NAME_LENGTH_AT)
+    file.seek(sum(struct.unpack("<HH", file.read(4))), os.SEEK_CUR)
+    content = np.empty(info.file_size, np.uint8)
+    file.readinto(content.data)  # type: ignore[attr-defined]
+    if isal_zlib.crc32(content.data) != info.CRC:
+        raise zipfile.BadZipFile(info.filename)
+    header = io.BytesIO(content[: 2**12].tobytes())
+    np.lib.format.read_magic(header)
+    shape, by_columns, dtype = np.lib.format.read_array_header_1_0(header)
+    if dtype.hasobject:
+        raise ValueError("An entry holds no objects.")
+    return np.ndarray(shape, dtype, content, header.tell(), order="F" if by_columns else "C")
+
+
+def _add_member(stored: zipfile.ZipFile, name: str, array: np.ndarray) -> None:
+    """Write as `np.savez` does, without its copy."""
+    header = np.lib.format.header_data_from_array_1_0(array)
+    with stored.open(name, "w", force_zip64=True) as member:
+        np.lib.format.write_array_header_1_0(member, header)
+        member.write(array.ravel("F" if header["fortran_order"] else "C").view(np.uint8).data)
+
+
 class ArrayCache:
     """Named lists of arrays in a folder. A missing or damaged entry reads as absent."""
 
     def __init__(self, root: str | os.PathLike[str]) -> None:
-        self.folder = Path(root) / f"civa-cache-v{CACHE_VERSION}"
+        self.folder = Path(root).absolute() / f"civa-cache-v{CACHE_VERSION}"
         self.compiled = self.folder / "compiled"
 
     def size(self) -> int:
@@ -51,9 +79,9 @@ class ArrayCache:
     def get(self, key: str) -> list[np.ndarray] | None:
         """Return an entry, or None."""
         try:
-            with self.path(key).open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                arrays = [stored[f"arr_{index}"] for index in range(len(stored.files))]
-        except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile):
+            with self.path(key).open("rb") as file, zipfile.ZipFile(file) as stored:
+                arrays = [_member(file, each) for each in stored.infolist()]
+        except (OSError, ValueError, EOFError, struct.error, zipfile.BadZipFile):
             return None
         with contextlib.suppress(OSError):
             os.utime(self.path(key))
@@ -64,14 +92,20 @@ class ArrayCache:
         self.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         handle, partial = tempfile.mkstemp(suffix=".partial", dir=self.folder)
         try:
-            with os.fdopen(handle, "wb") as file:
-                np.savez(file, *arrays)
+            with os.fdopen(handle, "wb") as file, zipfile.ZipFile(file, "w") as stored:
+                for index, array in enumerate(arrays):
+                    _add_member(stored, f"arr_{index}.npy", np.asarray(array))
             with contextlib.suppress(FileNotFoundError):  # the cache was deleted meanwhile
                 os.replace(partial, self.path(key))
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(self.folder)) from error
         finally:
             Path(partial).unlink(missing_ok=True)
+
+    def drop(self, pattern: str) -> None:
+        """Delete the entries whose keys match, if there are any."""
+        for path in self.folder.glob(self.path(pattern).name):
+            path.unlink(missing_ok=True)
 
     def remember(self, key: str, compute: Callable[[], list[np.ndarray]]) -> list[np.ndarray]:
         """Return an entry, computing and storing it if it is absent."""
@@ -89,7 +123,8 @@ class ArrayCache:
         for path in [*entries, *programs]:
             with contextlib.suppress(OSError):
                 facts = path.stat()
-                days = min(older_than_days, 1) if path.suffix == ".partial" else older_than_days
+                passing = path.suffix == ".partial" or path.name.startswith("copy-")
+                days = min(older_than_days, 1) if passing else older_than_days
                 # JAX does not touch a program that it reuses; the file system may note the reading.
                 used = max(facts.st_mtime, facts.st_atime * (path in programs))
                 if time.time() - used >= days * 86400:
