@@ -15,7 +15,8 @@ from civa_jax.shell.arguments import PathLike, Subjects
 from civa_jax.shell.cross_moments import cross_moments
 from civa_jax.shell.sample_size import voxels_per_sample, warn_if_crowded
 from civa_jax.shell.storage import ArrayCache, digest
-from civa_jax.shell.whitening import Whitener, fit_whitener
+from civa_jax.shell.threads import on_threads
+from civa_jax.shell.whitening import Whitener, fit_whitener, is_white_in_float32
 from civa_jax.validation import float_dtype, fraction, real_array, subjects_references
 
 
@@ -104,8 +105,12 @@ def build_moments(
     devices: Sequence[jax.Device] | None,
     cache: PathLike | None,
     progress: bool,
-) -> tuple[Moments, list[Whitener]]:
-    """Return `prepare`'s moments and each subject's whitener; errors call subjects by ``names``."""
+    n_threads: int | None = None,
+) -> tuple[Moments, Sequence[Whitener]]:
+    """Return `prepare`'s moments and each subject's whitener; errors call subjects by ``names``.
+
+    With ``n_threads``, ``x`` is read from that many threads.
+    """
     n_subjects, n_components, n_voxels = shape = data_shape(x)
     stored_as, shrinkage = float_dtype("dtype", dtype), fraction("shrinkage", shrinkage)
     maps = subjects_references(references, shape)
@@ -119,24 +124,37 @@ def build_moments(
             "components, dtype='float32', or devices= on several machines."
         )
 
-    whiteners, projections, keys = [], [], []
-    for index, name in enumerate(tqdm(names, "Whitening", disable=not progress, unit="subject")):
-        subject = real_array(name, x[index], "(N, V)")
+    single = maps[0].astype(np.float32) if stored_as == np.float32 and not maps.strides[0] else None
+
+    def whitened(index: int) -> tuple[Whitener, np.ndarray, str]:
+        subject = real_array(name := names[index], x[index], "(N, V)")
         if subject.shape != shape[1:]:
             raise InputError(
                 f"{name} has shape {subject.shape}, but {names[0]} has {shape[1:]}. Give every "
                 "subject the same number of components and the same voxels."
             )
+        key = "" if cache is None else digest(subject)
+        if single is not None and is_white_in_float32(subject):
+            return Whitener.none(n_components), (single @ subject.T).astype(float) / n_voxels, key
         whitener = fit_whitener(subject, name)
-        whiteners.append(whitener)
-        projections.append(maps[index] @ (subject - whitener.mean).T @ whitener.matrix.T / n_voxels)
-        if cache is not None:
-            keys.append(digest(subject))
+        return (
+            whitener,
+            maps[index] @ (subject - whitener.mean).T @ whitener.matrix.T / n_voxels,
+            key,
+        )
+
+    with on_threads(whitened, range(n_subjects), n_threads) as found:
+        counted = tqdm(found, "Whitening", n_subjects, disable=not progress, unit="subject")
+        whiteners, projections, keys = zip(*counted, strict=True)
 
     def load(subjects: range) -> np.ndarray:
         block = np.empty((len(subjects), n_components, n_voxels), stored_as)
-        for slot, index in enumerate(subjects):
-            block[slot] = whiteners[index].apply(x[index])
+
+        def fill(index: int) -> None:
+            block[index - subjects.start] = whiteners[index].apply(x[index])
+
+        with on_threads(fill, subjects, n_threads) as filled:
+            list(filled)
         return block.reshape(-1, n_voxels)
 
     store = None if cache is None else ArrayCache(cache)

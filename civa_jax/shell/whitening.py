@@ -14,9 +14,25 @@ class Whitener(NamedTuple):
     mean: np.ndarray
     matrix: np.ndarray
 
+    @classmethod
+    def none(cls, n_components: int) -> "Whitener":
+        """Return the one for data that are white already."""
+        return cls(np.zeros((n_components, 1)), np.eye(n_components))
+
     def apply(self, subject: Any) -> np.ndarray:
-        """Return the centred, whitened data."""
+        """Return the centred, whitened data, which may be ``subject`` itself."""
+        if not self.mean.any() and np.array_equal(self.matrix, np.eye(len(self.matrix))):
+            return np.asarray(subject)
         return self.matrix @ (np.asarray(subject) - self.mean)
+
+
+def is_white_in_float32(subject: np.ndarray) -> bool:
+    """Tell whether data in float32 are as white as moments in float32 could show."""
+    if subject.dtype != np.float32:
+        return False
+    with np.errstate(all="ignore"):
+        error = subject @ subject.T / subject.shape[1] - np.eye(len(subject))
+        return bool(np.abs(error).max() < 3e-6 and np.abs(subject.mean(axis=1)).max() < 1e-6)
 
 
 def fit_whitener(subject: Any, name: str) -> Whitener:
