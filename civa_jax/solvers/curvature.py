@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,7 +14,7 @@ from civa_jax.solvers import preconditioner
 from civa_jax.solvers.base import largest_row_norm
 from civa_jax.terms.base import Term, term_value
 from civa_jax.terms.density import effective_precisions, split_density
-from civa_jax.terms.threshold_free import is_unconstrained
+from civa_jax.terms.threshold_free import is_unconstrained, known_curvature
 
 # A point is far from stationary beyond both. A stiff term has a large gradient even close by, and
 # a flat valley a long step where nothing is to be gained.
@@ -41,12 +42,13 @@ def density_precisions(demixing: Matrices, moments: Moments, term: Term) -> Arra
 def measure(demixing: Matrices, moments: Moments, term: Term, state: Any = None) -> Curvature:
     """Measure the curvature of a term, and of its density."""
     constraint = split_density(term)[0]
-    return Curvature(
-        preconditioner.term_curvature(
+    if (known := known_curvature(constraint, Estimate(demixing, moments))) is not None:
+        of_term = jnp.maximum(known, 0)
+    else:
+        of_term = preconditioner.term_curvature(
             demixing, lambda rows: term_value(rows, moments, constraint, state)
-        ),
-        density_precisions(demixing, moments, term),
-    )
+        )
+    return Curvature(of_term, density_precisions(demixing, moments, term))
 
 
 def full_pairs(moments: Moments, term: Term, blocks: str = "auto") -> np.ndarray:

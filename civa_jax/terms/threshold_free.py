@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 
 from civa_jax.estimate import Estimate
-from civa_jax.shapes import Correlations, Number, Scalar
+from civa_jax.shapes import Correlations, Matrices, Number, Scalar
 from civa_jax.terms.base import Function, Term, require_per_reference, require_range, term
 
 
@@ -35,6 +35,24 @@ def _threshold_free(estimate: Estimate, lam: Number, similarity: Function) -> Sc
     signed = jnp.where(own, -squares, squares)
     require_per_reference("lam", lam, estimate)
     return (signed.sum(axis=-1) * lam).sum() / 2 if jnp.ndim(lam) else signed.sum() * lam / 2
+
+
+def known_curvature(method: Term, estimate: Estimate) -> Matrices | None:
+    """Return tf-cIVA's second derivative as row n moves along row m, at [k, n, m]; else None.
+
+    Row n adds ``wᵀQw / 2wᵀw``, with ``Q = Σ_r ±λ_r b_r b_rᵀ`` and the minus for r = n.
+    """
+    similarity = getattr(method.params.get("similarity"), "func", None)
+    if method.function is not _threshold_free or similarity is not absolute_correlation:
+        return None
+    rows, correlations = estimate.white_demixing, estimate.correlations
+    count, size = correlations.shape[1:]
+    signs = (jnp.arange(size) < count) * (1 - 2 * jnp.eye(count, size, dtype=rows.dtype))
+    lam = jnp.asarray(method.params["lam"], rows.dtype)
+    weights = jnp.broadcast_to(lam, correlations.shape[:2])[..., None] * signs
+    along, mixed = weights.mT @ correlations**2, (weights * correlations).mT @ correlations
+    own, overlaps = jnp.diagonal(along, axis1=1, axis2=2)[..., None], rows @ rows.mT
+    return along - own - 4 * overlaps * (mixed - own * overlaps)
 
 
 def tf_civa(
