@@ -6,7 +6,6 @@ callback, which would keep the program out of the compilation cache.
 
 import contextlib
 import dataclasses
-import functools
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -15,27 +14,24 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from civa_jax.moments import Moments
 from civa_jax.shell import keys, sharding
 from civa_jax.shell.program import Code, Schedule, Shared, program
 from civa_jax.shell.storage import ArrayCache, digest
+from civa_jax.shell.threads import one_blas_thread
 from civa_jax.solvers.base import Solver, Status
 from civa_jax.solvers.driver import Progress, Solution
-from civa_jax.solvers.sweep import SweepState
+from civa_jax.solvers.optax_solver import OptaxSolver
+from civa_jax.solvers.quasi_newton import QuasiNewton
+from civa_jax.solvers.sweep import Sweep, SweepState
 from civa_jax.terms.base import Term
 from civa_jax.terms.density import split_density
 
 CHECKPOINT_SECONDS = 10.0
 _FLOPS_PER_CHUNK = 5e9
 _SUBJECTS_FOR_BLAS_THREADS = 300
-
-
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
 
 
 @contextlib.contextmanager
@@ -61,11 +57,17 @@ class Lane(NamedTuple):
 
 
 class Finished(NamedTuple):
-    """A run's NumPy solution, its records, and the `Warmth.step` that would continue it."""
+    """A run's NumPy solution, its records, and the `Warmth.step` that would continue it.
+
+    ``rule`` names the solver's own stopping rule, or "settled" if `QuasiNewton.settle` ended the
+    run; only then may ``free_moving`` be true.
+    """
 
     solution: Solution
     history: dict[str, np.ndarray]
     step: tuple[float, float] | None
+    rule: str
+    free_moving: bool
 
 
 class _Batches:
@@ -199,9 +201,18 @@ class _Batches:
                 jax.tree.map(lambda leaf, lane=lane: leaf[lane], solutions),
                 {name: values[lane, :n_iter].copy() for name, values in records.items()},
                 steps[lane],
+                *self._rule(own, solutions, lane),
             )
             for lane, n_iter in enumerate(solutions.state.n_iter)
         ]
+
+    def _rule(self, own: Any, solutions: Solution, lane: int) -> tuple[str, bool]:
+        solver = self.shared.solver
+        if not isinstance(solver, QuasiNewton):
+            return {Sweep: "change", OptaxSolver: "gradient"}.get(type(solver), "own"), False
+        if own.watch is None or solutions.gradient_norm[lane] < np.asarray(solver.tol):
+            return "gradient", False
+        return "settled", not np.asarray(own.watch.settled(solver.settle)[1])[lane]
 
     def _unfinished(self, progress: Progress, done: int) -> bool:
         running = np.asarray(progress.state.status) == Status.RUNNING
@@ -222,9 +233,9 @@ def run_lanes(
     firsts = range(0, len(lanes), schedule.width)
     finished = 0
     # BLAS threads gain nothing on small factorisations, and spin on cores that others need.
-    blas_threads = 1 if moments.n_subjects < _SUBJECTS_FOR_BLAS_THREADS else None
+    is_small = moments.n_subjects < _SUBJECTS_FOR_BLAS_THREADS
     with (
-        _blas().limit(limits=blas_threads),
+        one_blas_thread() if is_small else contextlib.nullcontext(),
         tqdm(desc="Solving", disable=not progress, unit=" iterations") as bar,
     ):
 

@@ -103,7 +103,7 @@ def resolve_solver(solver: Any, tol: float | None, terms: Sequence[Term]) -> Sol
 
 def with_default_easing(solver: Solver, init: Any, moments: Moments) -> Solver:
     """Ease a quasi-Newton run from the references, if they leave components free to turn."""
-    if not isinstance(solver, QuasiNewton) or solver.easing is not None:
+    if not isinstance(solver, QuasiNewton) or (solver.easing, solver.settle) != (None, None):
         return solver
     from_references = isinstance(init, str) and init == "references"
     if from_references and moments.n_components - moments.n_references > 1:

@@ -14,6 +14,7 @@ from civa_jax.moments import Moments
 from civa_jax.shell import sharding
 from civa_jax.solvers import driver
 from civa_jax.solvers.base import Solver
+from civa_jax.solvers.quasi_newton import QuasiNewton
 
 
 class Code(NamedTuple):
@@ -77,7 +78,9 @@ def program(
             return begun._replace(records=rings)
         if stage == "advance":
             return driver.advance(value, shared.moments, term, shared.solver, until, code.record)
-        done = driver.finish(value, shared.moments, term)
+        has_evaluated = type(shared.solver) is QuasiNewton and not shared.solver.easing
+        last = value.state.solver_state.here if has_evaluated else None
+        done = driver.finish(value, shared.moments, term, last)
         return done._replace(state=done.state._replace(solver_state=None))
 
     def batch(own: Any, shared: Shared, until: Any) -> Any:

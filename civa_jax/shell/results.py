@@ -49,6 +49,10 @@ class Result:
         seed: The seed of the start.
         demixing: W, (K, N, N); ``demixing[k] @ x[k]`` are sources of unit variance.
         status: How the run ended.
+        stopped_by: The rule that ended a converged run: "change" for the sweep's, "gradient",
+            "settled" for `QuasiNewton`'s ``settle``, or "own" for your solver's. Otherwise "".
+        free_settled: Whether the components without a reference had stopped moving too. None if
+            there are none, or the run did not converge.
         n_iter: Iterations done.
         cost: The final objective, for the whitened data.
         iva_cost: The IVA cost's share of it.
@@ -80,6 +84,8 @@ class Result:
     covariances: np.ndarray
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
     density: str = "gaussian"
+    stopped_by: str = ""
+    free_settled: bool | None = None
     concerns: tuple[str, ...] = ()
     history: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     term_state: Any = None
@@ -126,8 +132,13 @@ class Result:
         """Write one file, which `civa_jax.load` opens."""
         archive.save(self, path)
 
+    def _outcome(self) -> str:
+        if self.stopped_by != "settled":
+            return self.status.name.lower()
+        return "settled" + " but for the free components" * (self.free_settled is False)
+
     def _row(self) -> dict[str, Any]:
-        row = {"seed": self.seed, "status": self.status.name.lower(), "iterations": self.n_iter}
+        row = {"seed": self.seed, "status": self._outcome(), "iterations": self.n_iter}
         row |= {"cost": f"{self.cost:.4f}", "gradient norm": f"{self.gradient_norm:.2g}"}
         if self.similarities.size:
             row["mean similarity"] = f"{self.similarities.mean():.3f}"
@@ -139,7 +150,7 @@ class Result:
 
     def __repr__(self) -> str:
         return (
-            f"Result({self.label}, {self.status.name.lower()} after {self.n_iter} iterations, "
+            f"Result({self.label}, {self._outcome()} after {self.n_iter} iterations, "
             f"cost={self.cost:.4f}, gradient_norm={self.gradient_norm:.2g})"
         )
 

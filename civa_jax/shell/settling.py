@@ -16,7 +16,6 @@ from civa_jax.shell.results import Ending, Result
 from civa_jax.shell.stamps import is_users
 from civa_jax.solvers.base import Status
 from civa_jax.solvers.curvature import FAR_GRADIENT
-from civa_jax.solvers.driver import Solution
 from civa_jax.terms.base import Term
 from civa_jax.terms.density import split_density
 from civa_jax.terms.threshold_free import is_unconstrained
@@ -86,12 +85,13 @@ def _held_by_term(problem: Problem, white: np.ndarray, signs: np.ndarray, state:
 
 
 def _concerns(
-    solution: Solution,
+    finished: Finished,
     problem: Problem,
     correlations: np.ndarray,
     may_be_lost: bool,
     rivals: Sequence[tuple[float, float]],
 ) -> Iterator[str]:
+    solution = finished.solution
     own, state = np.diagonal(correlations, axis1=1, axis2=2), solution.state
     if (own < 0).any():
         yield concerns.SIGNS
@@ -99,7 +99,7 @@ def _concerns(
         return
     # A thresholded term keeps changing its pull, so its gradient need not vanish.
     fixed = not any(map(is_thresholded, split_density(problem.term)[0].parts))
-    steep = fixed and solution.gradient_norm > FAR_GRADIENT
+    steep = fixed and finished.rule != "settled" and solution.gradient_norm > FAR_GRADIENT
     if steep and problem.outlook(state.demixing, state.term_state).is_far:
         yield concerns.FAR
     if may_be_lost and (lost := np.flatnonzero(concerns.lost_references(correlations))).size:
@@ -144,8 +144,8 @@ def make_result(
         signs = component_signs(own, covariances, np.linalg.inv(white @ whitening))
         held = _held_by_term(problem, white, signs, state)
         signs[:, held] = 1
-    signed = white * signs[:, :, None]
-    found = _concerns(solution, problem, reference @ signed.mT, may_be_lost, rivals)
+    signed, converged = white * signs[:, :, None], status == Status.CONVERGED
+    found = _concerns(finished, problem, reference @ signed.mT, may_be_lost, rivals)
     return Result(
         method=constraint.name,
         settings=settings_of(constraint),
@@ -153,6 +153,8 @@ def make_result(
         seed=seed,
         demixing=(signed @ whitening).astype(white.dtype),
         status=status,
+        stopped_by=finished.rule if converged else "",
+        free_settled=not finished.free_moving if converged and count < white.shape[1] else None,
         n_iter=n_iter,
         cost=float(solution.cost),
         iva_cost=float(solution.iva_cost),

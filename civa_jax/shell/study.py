@@ -40,7 +40,11 @@ Start = Callable[[], np.ndarray]
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """What `fit`, `fit_runs` or `fit_grid` was asked. ``spread`` puts seeds on the devices."""
+    """What `fit`, `fit_runs` or `fit_grid` was asked.
+
+    ``spread`` puts seeds on the devices. ``built_in`` tells that the terms were made from a
+    method's name, and need no check.
+    """
 
     methods: Sequence[Any]
     n_runs: int
@@ -50,6 +54,7 @@ class Request:
     options: resolve.Options
     batch_size: int | None = None
     spread: bool = True
+    built_in: bool = False
 
 
 class Study:
@@ -129,7 +134,7 @@ class Study:
         """Run terms that differ in their numbers only, each from every start."""
         first, stamp = self.terms[group[0]], ""
         concurrent = isinstance(self.solver, Sweep | QuasiNewton)
-        if not isinstance(self.request.methods[group[0]], str):
+        if not (self.request.built_in or isinstance(self.request.methods[group[0]], str)):
             stamp = verify(first, placed, starts)[1]
             # Batched LAPACK in two concurrent programs is the same deadlock as in one.
             concurrent &= not count_factorisations(starts[0](), placed, first)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from civa_jax.estimate import Estimate
 from civa_jax.linalg import unit_rows
 from civa_jax.moments import Moments
-from civa_jax.objective import evaluate
+from civa_jax.objective import Evaluation, evaluate
 from civa_jax.shapes import Demixing
 from civa_jax.solvers.base import Solver, State, Status, StepInfo, largest_row_norm
 from civa_jax.solvers.implicit import differentiable
@@ -96,10 +96,12 @@ def advance(
     return lax.while_loop(unfinished, iterate, progress)
 
 
-def finish(progress: Progress, moments: Moments, term: Term) -> Solution:
-    """Evaluate the last point, and settle the status."""
+def finish(
+    progress: Progress, moments: Moments, term: Term, last: Evaluation | None = None
+) -> Solution:
+    """Evaluate the last point, unless that is given, and settle the status."""
     state = progress.state
-    last = evaluate(state.demixing, moments, term, state.term_state)
+    last = last or evaluate(state.demixing, moments, term, state.term_state)
     (constraint, sources), estimate = split_density(term), Estimate(state.demixing, moments)
     iva_cost = last.iva_cost
     if sources is not None:

@@ -10,6 +10,7 @@ import optax
 from jax import Array, lax
 
 from civa_jax.errors import InputError
+from civa_jax.estimate import Estimate
 from civa_jax.moments import Moments
 from civa_jax.objective import Evaluation, evaluate
 from civa_jax.shapes import Matrices
@@ -26,6 +27,7 @@ from civa_jax.solvers.base import (
 from civa_jax.solvers.branching import only_if
 from civa_jax.solvers.curvature import Curvature
 from civa_jax.solvers.line_search import line_search
+from civa_jax.solvers.watch import Watch, begin_watch, watched
 from civa_jax.terms.base import Term
 from civa_jax.terms.density import split_density
 
@@ -45,6 +47,7 @@ class QuasiNewtonState(NamedTuple):
     steps: Array
     differences: Array
     inverse_products: Array
+    watch: Watch | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -59,13 +62,18 @@ class QuasiNewton:
             blocks, or "auto": full blocks for the pairs without references, where they pay.
         easing: First solve the problem with this much more shrinkage, which smooths away most
             of the local minima that noise gives the free components. None is 0, except that
-            `fit` takes 0.5 from the references when two or more components are free.
+            `fit` takes 0.5 from the references when two or more components are free, unless
+            ``settle`` is given.
+        settle: Also stop once the referenced maps and time courses have settled: when in every
+            subject they correlate, on average, above ``1 - settle`` with those of three iterations
+            before. 5e-4 suits real scans. The free components may then still be turning.
     """
 
     tol: Any = 1e-3
     memory: int = dataclasses.field(default=10, metadata={"static": True})
     blocks: str = dataclasses.field(default="auto", metadata={"static": True})
     easing: float | None = dataclasses.field(default=None, metadata={"static": True})
+    settle: Any = None
 
     def __post_init__(self) -> None:
         if self.blocks not in ("auto", "full", "cheap"):
@@ -75,6 +83,10 @@ class QuasiNewton:
         easing = self.easing
         if easing is not None and not (isinstance(easing, int | float) and 0 <= easing < 1):
             raise InputError(f"easing is {easing!r}; it must be at least 0 and below 1.")
+        if isinstance(self.settle, int | float | str) and not (
+            isinstance(self.settle, float) and 0 < self.settle < 1
+        ):
+            raise InputError(f"settle is {self.settle!r}; it must be above 0 and below 1, or None.")
 
     def require_fixed_objective(self, term: Term) -> None:
         """Refuse a term with state."""
@@ -91,13 +103,15 @@ class QuasiNewton:
         eased = jnp.asarray(bool(self.easing))
         here = evaluate(demixing, self._seen(moments, eased), term)
         model = Curvature(pairs[0], None if split_density(term)[1] is None else here.precisions)
-        own = QuasiNewtonState(eased, here, model, pairs, pairs, pairs[:, 0, 0, 0])
+        watch = None if self.settle is None else begin_watch(Estimate(demixing, moments))
+        own = QuasiNewtonState(eased, here, model, pairs, pairs, pairs[:, 0, 0, 0], watch)
         return first_state(demixing, moments, term, own)
 
     def step(self, state: State, moments: Moments, term: Term) -> tuple[State, StepInfo]:
         """Take one step, and turn to the objective itself once the eased one is solved."""
         eased = state.solver_state.eased
         state, info = self._descend(state, self._seen(moments, eased), term)
+        state = self._settled(state, moments, term)
         if not self.easing:
             return state, info
         own = state.solver_state
@@ -114,6 +128,17 @@ class QuasiNewton:
         goes_on = eased & (state.status != Status.FAILED)
         status = jnp.where(goes_on, Status.RUNNING.value, state.status)
         return state._replace(solver_state=own, status=status), info
+
+    def _settled(self, state: State, moments: Moments, term: Term) -> State:
+        """End a run whose networks have stopped moving. Eased steps do not count."""
+        own = state.solver_state
+        if own.watch is None:
+            return state
+        watch = watched(own.watch, Estimate(state.demixing, moments), term)
+        watch = watch._replace(n_steps=jnp.where(own.eased, 0, watch.n_steps))
+        ends = watch.settled(self.settle)[0] & (state.status == Status.RUNNING)
+        status = jnp.where(ends, Status.CONVERGED.value, state.status)
+        return state._replace(solver_state=own._replace(watch=watch), status=status)
 
     def _seen(self, moments: Moments, eased: Array) -> Moments:
         if not self.easing:
@@ -149,7 +174,7 @@ class QuasiNewton:
             converged=largest_row_norm(there.gradient) < self.tol,
             stalled=~trial.accepted & ~own.inverse_products.any(),
         )
-        own = QuasiNewtonState(own.eased, there, model, *memory)
+        own = QuasiNewtonState(own.eased, there, model, *memory, own.watch)
         info = StepInfo(here.cost, largest_change(demixing, moved))
         return State(moved, None, own, state.n_iter + 1, status), info
 
