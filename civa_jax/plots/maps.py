@@ -20,6 +20,7 @@ from civa_jax.plots import style
 from civa_jax.shell.arguments import PathLike
 
 _PIXELS = 130
+_IMAGE: dict[str, Any] = {"origin": "lower", "interpolation": "nearest"}
 
 
 @functools.cache
@@ -80,7 +81,8 @@ def plot_maps(
         marks: A short caution to print on each map, or "" for none.
     """
     loaded = image.load_img(maps)
-    volumes = np.nan_to_num(image.get_data(loaded)).reshape(*loaded.shape[:3], -1)
+    volumes = image.get_data(loaded).reshape(*loaded.shape[:3], -1)
+    volumes = volumes if np.isfinite(volumes).all() else np.nan_to_num(volumes)
     titles = style.labels_for(names, volumes.shape[3])
     cautions = style.labels_for(
         [""] * len(titles) if marks is None else marks, len(titles), "marks"
@@ -93,31 +95,28 @@ def plot_maps(
     margin = np.linalg.norm(loaded.affine[:3, :3], axis=0).max()
     limit = max(limit or float(np.abs(volumes).max()), 1.01 * threshold) or 1
     colours = _two_sided(threshold / limit)
-    n_columns = min(3, len(titles))
-    n_rows = -(-len(titles) // n_columns)
-    figure = style.new_figure(3.55 * n_columns + 0.9, 1.62 * n_rows + 0.1)
-    grid = figure.subplots(n_rows, n_columns, squeeze=False)
-    for axes in grid.flat:
-        axes.set_axis_off()
-    panels = zip(grid.flat, titles, cautions, np.moveaxis(volumes, 3, 0), strict=False)
+    figure, grid, bar = style.picture_grid(len(titles), 3.55, 1.62)
+    panels = zip(grid, titles, cautions, np.moveaxis(volumes, 3, 0), strict=False)
     for axes, title, caution, volume in panels:
         # The peak is the positive one, unless the negative side is clearly stronger.
         strongest = volume.argmax() if 1.5 * volume.max() >= -volume.min() else volume.argmin()
         peak = apply_affine(loaded.affine, np.unravel_index(strongest, volume.shape))
         cuts, peaks = _cuts(peak, points.min(axis=0) - margin, points.max(axis=0) + margin)
-        axes.imshow(_sample(*background, cuts, 1), "gray", vmin=0, vmax=1.2, origin="lower")
+        axes.imshow(_sample(*background, cuts, 1), "gray", vmin=0, vmax=1.2, **_IMAGE)
         # A map that is thresholded already keeps its voxels' edges; blending would invent values.
         values = _sample(volume, loaded.affine, cuts, order=int(threshold > 0))
         overlay = np.ma.masked_equal(values, 0)
-        drawn = axes.imshow(overlay, colours, vmin=-limit, vmax=limit, origin="lower")
+        drawn = axes.imshow(overlay, colours, vmin=-limit, vmax=limit, **_IMAGE)
         axes.plot(*np.transpose(peaks), "o", mfc="none", color="white", ms=11, mew=0.6)
         where = ", ".join(str(round(coordinate)) for coordinate in peak)
-        axes.set_title(f"{style.literal(title)}  ({where})", fontsize=9)
+        axes.set_title(f"{style.literal(title)}  ({where})", fontsize=9, y=1, pad=4)
         if caution:
             box = {"facecolor": "white", "edgecolor": style.ORANGE, "pad": 1.5}
-            place = {"transform": axes.transAxes, "va": "bottom", "in_layout": False}
+            place: dict[str, Any] = {
+                "transform": axes.transAxes,
+                "va": "bottom",
+                "in_layout": False,
+            }
             axes.text(0.01, 0.03, style.literal(caution), fontsize=8, bbox=box, **place)
-    figure.colorbar(
-        drawn, ax=grid, label=label, shrink=min(1, 2.5 / n_rows), aspect=12 * min(n_rows, 2)
-    )
+    figure.colorbar(drawn, cax=bar, label=label)
     return figure

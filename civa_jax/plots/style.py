@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis, YAxis
 from matplotlib.figure import Figure
 
@@ -17,6 +19,30 @@ _MOST_TICKS = 110
 def new_figure(width: float, height: float) -> Figure:
     """Return a figure of this size in inches that keeps its parts apart."""
     return Figure(figsize=(width, height), layout="constrained")
+
+
+def picture_grid(count: int, width: float, height: float) -> tuple[Figure, list[Axes], Axes]:
+    """Return a figure, titled panels of this size in rows of three, and axes for a colour bar.
+
+    They are placed here, since a layout engine would take as long again as the drawing.
+    """
+    n_columns, n_rows = min(3, count), -(-count // 3)
+    whole = np.array([width * n_columns + 0.95, height * n_rows + 0.1])
+    figure = Figure(figsize=tuple(whole))
+
+    def placed(*inches: float) -> Axes:
+        return figure.add_axes(tuple(inches / np.tile(whole, 2)))
+
+    panels = [
+        placed(
+            0.05 + width * column, whole[1] - height * (row + 1) - 0.03, width - 0.1, height - 0.24
+        )
+        for row, column in (divmod(index, 3) for index in range(count))
+    ]
+    for axes in panels:
+        axes.set_axis_off()
+    length = min(whole[1] - 0.3, 4)
+    return figure, panels, placed(whole[0] - 0.88, (whole[1] - length) / 2, 0.14, length)
 
 
 def literal(text: object, most: int = 26) -> str:

@@ -54,6 +54,11 @@ def picture(figure: Figure, description: str, kind: str = "png") -> Picture:
     with warnings.catch_warnings():
         # A name in a script that the font lacks is drawn as boxes; the tables still show it.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        # Laying it out here spares `savefig` a whole drawing that it would make for that.
+        if (engine := figure.get_layout_engine()) is not None:
+            figure.set_dpi(_DPI)
+            engine.execute(figure)
+        figure.set_layout_engine(None)
         figure.savefig(buffer, format=kind, dpi=_DPI, **options)  # type: ignore[arg-type]
     address = f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
     return Picture(address, description, int(figure.get_figwidth() * 96))
