@@ -1,5 +1,6 @@
 """The package's errors and warnings."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -16,6 +17,10 @@ class SolverError(RuntimeError):
     """No run ended with finite numbers."""
 
 
+class ClusterError(RuntimeError):
+    """A Dask cluster could not finish a job."""
+
+
 class CivaWarning(UserWarning):
     """A result was computed but needs attention."""
 
@@ -26,6 +31,11 @@ class ConvergenceWarning(CivaWarning):
 
 class SampleSizeWarning(CivaWarning):
     """There are too few voxels for this many subjects and components."""
+
+
+def is_disk_full(error: OSError) -> bool:
+    """Tell whether a disk, a quota or a limit on files took no more."""
+    return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class Problems:

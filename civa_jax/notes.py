@@ -1,11 +1,33 @@
 """What a job found along the way, kept for its summary and report."""
 
 import contextlib
+import contextvars
 import time
 import warnings
 from collections.abc import Iterable, Iterator
 
 from civa_jax.errors import CivaWarning
+
+_gathered = contextvars.ContextVar[list[str] | None]("cautions", default=None)
+
+
+def caution(message: str, stacklevel: int) -> None:
+    """Issue a `CivaWarning`, unless this thread is `gathering` them."""
+    if (messages := _gathered.get()) is None:
+        warnings.warn(message, CivaWarning, stacklevel=stacklevel + 1)
+    else:
+        messages.append(message)
+
+
+@contextlib.contextmanager
+def gathering() -> Iterator[list[str]]:
+    """Collect a block's cautions. Unlike `warnings.catch_warnings`, this is safe on threads."""
+    messages: list[str] = []
+    token = _gathered.set(messages)
+    try:
+        yield messages
+    finally:
+        _gathered.reset(token)
 
 
 def listed(items: Iterable[object], most: int = 12) -> str:
@@ -21,7 +43,7 @@ class Notes:
     def __init__(self) -> None:
         self.warnings: list[str] = []
         self.remarks: list[str] = []
-        self._subjects: dict[tuple[str, bool], list[str]] = {}
+        self._subjects: dict[tuple[str, bool], dict[str, None]] = {}
 
     def warn(self, message: str, category: type[Warning] = CivaWarning) -> None:
         """Keep a warning, and issue it once."""
@@ -36,9 +58,7 @@ class Notes:
 
     def about(self, subject: str, message: str, *, warning: bool = True) -> None:
         """Hold a note on one file or subject until `flush`, which merges equal ones."""
-        subjects = self._subjects.setdefault((message, warning), [])
-        if subject not in subjects:
-            subjects.append(subject)
+        self._subjects.setdefault((message, warning), {})[subject] = None
 
     def flush(self) -> None:
         """Issue the held notes, each with all the subjects it is about."""
@@ -47,7 +67,7 @@ class Notes:
             (self.warn if warning else self.remark)(f"{listed(subjects, 5)}: {message}")
 
     @contextlib.contextmanager
-    def capturing(self, subject: str | None = None) -> Iterator[None]:
+    def capturing(self) -> Iterator[None]:
         """Keep the package's warnings from a block; pass any others on."""
         issued = len(self.warnings)
         with warnings.catch_warnings(record=True) as caught:
@@ -57,10 +77,8 @@ class Notes:
         for each in caught:
             if not issubclass(each.category, CivaWarning):
                 warnings.warn(each.message, stacklevel=3)
-            elif subject is None:
-                self.warn(str(each.message), each.category)
             else:
-                self.about(subject, str(each.message))
+                self.warn(str(each.message), each.category)
 
 
 class Stopwatch:

@@ -8,6 +8,8 @@ import numpy as np
 
 from civa_jax.errors import InputError
 
+_LONG_ROW = 4096
+
 
 def real_array(name: str, value: Any, layout: str) -> np.ndarray:
     """Return ``value`` as an array of real numbers with as many axes as ``layout`` names."""
@@ -91,6 +93,11 @@ def float_dtype(name: str, value: Any) -> np.dtype:
 
 def standardised(rows: np.ndarray) -> np.ndarray:
     """Give each row zero mean and unit variance, whatever its scale."""
+    if rows.ndim == 2 and rows.flags.c_contiguous and len(rows) and rows.shape[1] > _LONG_ROW:
+        standard = np.empty(rows.shape, np.result_type(rows, 1.0))
+        for index, row in enumerate(rows):  # all passes then find the row in the core's cache
+            standard[index] = standardised(row)
+        return standard
     scaled = rows / np.abs(rows).max(axis=-1, keepdims=True)
     centred = scaled - scaled.mean(axis=-1, keepdims=True)
     return centred / centred.std(axis=-1, keepdims=True)

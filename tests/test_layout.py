@@ -5,17 +5,20 @@ import dataclasses
 import importlib
 import pickle
 import re
+import subprocess
 import sys
 
 import pytest
 
 from civa_jax import fmri
+from civa_jax.cli import arguments
 from civa_jax.fmri.inputs import settings
+from civa_jax.shell import options
 from tests.conftest import ROOT
 
 # A part may import its own layer and those before it; anything not named is the pure layer.
 LAYERS = {"validation": 1, "metrics": 1, "simulate": 1, "simulate_noisy": 1, "notes": 1, "shell": 2}
-LAYERS |= {"series": 3, "loading": 3, "__init__": 3}
+LAYERS |= {"series": 3, "loading": 3, "_public": 3, "__init__": 3}
 LAYERS |= {"plots": 4, "fmri": 5, "cli": 6, "__main__": 6}
 PURE_LIBRARIES = {"jax", "jaxtyping", "optax", "chex", "numpy", *sys.stdlib_module_names}
 
@@ -57,8 +60,8 @@ def test_pickles_of_the_first_release_find_their_classes(name):
 
 
 def test_imports_within_fmri_follow_the_stages():
-    order = ["spaces", "inputs", "results", "analysis", "reporting", "pipeline"]
-    order += ["application", "demo", "__init__"]
+    order = ["workers", "cluster", "spaces", "inputs", "results", "analysis", "reporting"]
+    order += ["job", "tasks", "pipeline", "application", "demo", "__init__"]
     wrong = []
     for path in (ROOT / "civa_jax/fmri").rglob("*.py"):
         own = order.index(path.relative_to(ROOT / "civa_jax/fmri").parts[0].removesuffix(".py"))
@@ -71,3 +74,26 @@ def test_the_typed_keywords_are_exactly_the_settings():
     kinds = settings.FitSettings, settings.AnalysisSettings
     names = {field.name for kind in kinds for field in dataclasses.fields(kind)}
     assert set(settings.StudyOptions.__annotations__) == names
+
+
+@pytest.mark.parametrize(
+    ("words", "code"), [("--help", 0), ("fit --help", 0), ("fit a --method b", 2), ("fit --no", 2)]
+)
+def test_help_and_wrong_flags_import_no_numerical_library(words, code):
+    command = [sys.executable, "-X", "importtime", "-m", "civa_jax", *words.split()]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60, cwd=ROOT)
+    imported = set(re.findall(r"\| +(\w+)$", done.stderr, re.MULTILINE))
+    assert done.returncode == code
+    assert "argparse" in imported
+    assert not imported & {"jax", "numpy", "nibabel"}
+
+
+@pytest.mark.parametrize("name", ["METHODS", "SOLVERS", "STARTS"])
+def test_the_flags_offer_the_librarys_choices(name):
+    assert list(getattr(arguments, name)) == list(getattr(options, name))
+
+
+def test_a_bare_import_reaches_names_and_modules():
+    code = "import civa_jax as c; c.metrics.isi, c.terms.base.Term, c.pure.solve, c.fit\n"
+    code += "assert 'fit_runs' in dir(c) and not hasattr(c, 'fitt')\nfrom civa_jax import *; Sweep"
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=60, cwd=ROOT)

@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import civa_jax
-from civa_jax.shell.options import METHODS, SOLVERS, STARTS
+
+# The library's own lists would bring JAX with them. A test holds that they are the same.
+METHODS = ("iva-g", "civa-fixed", "pt-civa", "ar-civa", "tf-civa", "iva-l-sos")
+SOLVERS, STARTS = ("sweep", "quasi-newton"), ("random", "references")
 
 
 def _group(parser: argparse.ArgumentParser, title: str) -> Any:
@@ -119,7 +122,7 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
     add = _group(parser, "method")
-    add("--method", choices=list(METHODS), help="default: tf-civa")
+    add("--method", choices=METHODS, help="default: tf-civa")
     add(
         "--density",
         type=_density,
@@ -140,16 +143,28 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
         help="take a second look at each whole scan: not in the paper, but advised for real scans",
     )
     add = _group(parser, "solver")
+    add(
+        "--fast",
+        action="store_true",
+        help="short for --solver quasi-newton --settle 5e-4 --init references --moments-dtype "
+        "float32; any flag that is given wins",
+    )
     add("--runs", type=int, metavar="R", help="keep the most consistent of R runs (default: 1)")
     add("--seed", type=int, metavar="S", help="of the first run (default: 0)")
     add(
         "--solver",
-        choices=list(SOLVERS),
+        choices=SOLVERS,
         help="default: sweep; quasi-newton with a --density, if the method allows",
     )
-    add("--init", choices=list(STARTS), help="default: random")
+    add("--init", choices=STARTS, help="default: random")
     add("--max-iter", type=int, metavar="COUNT", help="default: 1000")
     add("--tol", type=float, help="the solver's tolerance")
+    add(
+        "--settle",
+        type=float,
+        metavar="CHANGE",
+        help="also stop quasi-newton when the referenced networks change by less; 0 turns it off",
+    )
     add("--dtype", choices=["float64", "float32"], help="of the arithmetic (default: float64)")
     add(
         "--moments-dtype",
@@ -185,8 +200,24 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
     add("--alpha", type=float, help="the false discovery rate (default: 0.05)")
 
 
-def _add_running(parser: argparse.ArgumentParser) -> None:
+def _add_workers(parser: argparse.ArgumentParser) -> Any:
     add = _group(parser, "running")
+    add(
+        "--jobs",
+        type=int,
+        metavar="COUNT",
+        help="scans to work on at once (default: one for each core, as memory allows)",
+    )
+    add(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="give the scans to a Dask cluster that shares the file system",
+    )
+    return add
+
+
+def _add_running(parser: argparse.ArgumentParser) -> None:
+    add = _add_workers(parser)
     add("--dry-run", action="store_true", default=False, help="check and describe the job only")
     add("--write-manifest", metavar="FILE", help="with --dry-run: save who is who, for editing")
     add(
@@ -262,6 +293,7 @@ def make_parser() -> argparse.ArgumentParser:
         help="leave these scans or people out of the statistics; with no ID, take all back",
     )
     _add_analysis(report)
+    _add_workers(report)
 
     compare = command("compare", "compare the first result with others of the same subjects")
     compare.add_argument("studies", nargs="+", metavar="DIR", help="results of civa fit")

@@ -1,7 +1,6 @@
 """Running a command, and turning every expected failure into a message and an exit code."""
 
 import contextlib
-import errno
 import shutil
 import signal
 import sys
@@ -11,20 +10,21 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 from tqdm import tqdm
 
+from civa_jax.cli.allocator import tune_memory
 from civa_jax.cli.arguments import parse
-from civa_jax.errors import CivaWarning, InputError, SolverError
-from civa_jax.shell import memory
-from civa_jax.shell.storage import ArrayCache
+from civa_jax.errors import CivaWarning, ClusterError, InputError, SolverError, is_disk_full
 
-# The commands import the imaging libraries themselves, so that --help need not wait for them.
+# The commands import JAX and the imaging libraries themselves, so that --help need not wait.
 
 
 def _keep_compiled_programs(cache: Any) -> None:
     """Let a second run skip compilation, unless the user has set JAX's cache up already."""
+    import jax
+
     from civa_jax.fmri.inputs.caching import cache_root, can_write_in
+    from civa_jax.shell.storage import ArrayCache
 
     folder = ArrayCache(cache_root(cache)).compiled
     if (
@@ -87,6 +87,8 @@ def _demo(progress: bool, out: str, overwrite: bool, seed: int) -> str:
 
 def _cache(progress: bool, cache: Any, clear: bool) -> str:
     from civa_jax.fmri.inputs.caching import cache_root
+    from civa_jax.shell import memory
+    from civa_jax.shell.storage import ArrayCache
 
     store = ArrayCache(cache_root(cache))
     if clear and store.folder.exists():
@@ -130,6 +132,8 @@ def _terminal_manners() -> Iterator[None]:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``civa``. It exits with 0, with 2 for unusable input, 130 if stopped, or else 1."""
     options = parse(argv)
+    if argv is None:  # the process is ours
+        tune_memory()
     command, progress = _COMMANDS[options.pop("command")], not options.pop("quiet")
     try:
         with _terminal_manners():
@@ -141,15 +145,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("Stopped. No earlier result was harmed; run the same command to go on.")
         return 130
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = "Free some disk space" if full else "Check that path and its permissions"
+        remedy = (
+            "Free some disk space" if is_disk_full(error) else "Check that path and its permissions"
+        )
         where = error.filename or options.get("out") or options.get("study")
         _say(f"Error: {where}: {error.strerror or error}. {remedy}, then run the command again.")
         return 1
     except MemoryError:
         _say("Error: out of memory. Use fewer components or a smaller mask; see --dry-run.")
         return 1
-    except SolverError as error:
+    except (SolverError, ClusterError) as error:
         _say(f"Error: {error}")
         return 1
     return 0

@@ -2,35 +2,37 @@
 
 import dataclasses
 import functools
-from pathlib import Path
+from collections import Counter
 from typing import Unpack
 
 import numpy as np
 
-from civa_jax.errors import InputError
+from civa_jax.errors import InputError, Problems
+from civa_jax.fmri import tasks
 from civa_jax.fmri.analysis.evidence import Checks
 from civa_jax.fmri.analysis.matches import warn_of_poor_matches
-from civa_jax.fmri.inputs.coverage import Surveyed
+from civa_jax.fmri.inputs.censoring import note_censoring
+from civa_jax.fmri.inputs.coverage import warn_of_lost_voxels
 from civa_jax.fmri.inputs.plan import Earlier, Plan
 from civa_jax.fmri.inputs.planning import Destination, plan_application
-from civa_jax.fmri.inputs.reduction import ReducedScans, ScanReader
+from civa_jax.fmri.inputs.reduction import Preparation, Reading, ReducedScans
+from civa_jax.fmri.inputs.scans import Run, Scan, by_person
 from civa_jax.fmri.inputs.settings import ApplyOptions, inherited
-from civa_jax.fmri.inputs.versions import Versions
+from civa_jax.fmri.inputs.surveying import Surveyor
+from civa_jax.fmri.inputs.versions import Versions, same_scan_twice
+from civa_jax.fmri.job import Job
 from civa_jax.fmri.pipeline import carry_out, destination_of
 from civa_jax.fmri.results.earlier import earlier_networks
 from civa_jax.fmri.results.layout import DEMIXING, EVIDENCE, MASK
-from civa_jax.fmri.results.networks import write_guide, write_inputs, write_networks
+from civa_jax.fmri.results.networks import GroupMaps, write_guide, write_inputs
 from civa_jax.fmri.results.record import FitRecord
 from civa_jax.fmri.results.study import Study, load_study
 from civa_jax.fmri.results.summary import Solution, component_records, fit_record
 from civa_jax.fmri.results.tables import write_table
 from civa_jax.fmri.spaces.images import Images
-from civa_jax.notes import Notes, Stopwatch
-from civa_jax.series.backreconstruction import ScanNetworks, nearest_demixing
-from civa_jax.series.reduction import reduce_scan
-from civa_jax.series.refinement import applied, similarities_to
+from civa_jax.fmri.workers import Running
+from civa_jax.notes import Notes
 from civa_jax.shell.arguments import PathLike
-from civa_jax.shell.storage import ArrayCache
 
 
 def _plan(
@@ -60,11 +62,16 @@ def dry_run(
     references: Images | None = None,
     overwrite: bool = False,
     cache: PathLike | bool = True,
+    jobs: int | None = None,
+    scheduler: str | None = None,
     write_manifest: PathLike | None = None,
     **options: Unpack[ApplyOptions],
 ) -> str:
     """Check the job that `apply_study` would do and describe it, as `pipeline.dry_run` does."""
-    notes, destination = Notes(), destination_of(out, overwrite, cache, write_manifest)
+    notes, destination = (
+        Notes(),
+        destination_of(out, overwrite, cache, Running(jobs, scheduler), write_manifest),
+    )
     plan, _ = _plan(study, scans, references, destination, options, notes)
     return plan.describe(notes)
 
@@ -77,6 +84,8 @@ def apply_study(
     references: Images | None = None,
     overwrite: bool = False,
     cache: PathLike | bool = True,
+    jobs: int | None = None,
+    scheduler: str | None = None,
     progress: bool = False,
     **options: Unpack[ApplyOptions],
 ) -> Study:
@@ -89,67 +98,85 @@ def apply_study(
         references: The template of a result in format 1, if it is no longer where it was.
         overwrite: Replace an earlier result in ``out``.
         cache: As for `fit_study`.
+        jobs: As for `fit_study`.
+        scheduler: As for `fit_study`.
         progress: Show progress bars.
         **options: Those of `fit_study` that select and prepare scans, clean time courses and
             test groups. Preparation and cleaning are the earlier result's unless given.
     """
-    notes, destination = Notes(), destination_of(out, overwrite, cache)
+    notes, destination = Notes(), destination_of(out, overwrite, cache, Running(jobs, scheduler))
     plan, solution = _plan(study, scans, references, destination, options, notes)
     return carry_out(plan, functools.partial(_apply, solution), overwrite, notes, progress)
 
 
-def _apply(
-    solution: Solution,
-    plan: Plan[Earlier],
-    stage: Path,
-    cache: Path,
-    notes: Notes,
-    timed: Stopwatch,
-    progress: bool,
-) -> FitRecord:
+class _Gathered:
+    """What is kept of every scan. It is small, so that memory hardly grows with their number."""
+
+    def __init__(self, plan: Plan[Earlier], reduced: ReducedScans) -> None:
+        earlier, size, count = plan.template, plan.n_components, len(plan.scans)
+        self.scans, self.problems, self.cautions = list(plan.scans), Problems(), list[str]()
+        self.group, self.versions = GroupMaps(plan.scans), Versions(plan.scans, reduced.reading)
+        self.checks = Checks(reduced, earlier.guide.references, earlier.space)
+        self.explained, self.lost = [0.0] * count, Counter[str]()
+        self.similarities = np.zeros((count, len(earlier.labels.names)))
+        self.demixing = np.zeros((count, size, size))
+        self._first_with: dict[str, Run] = {}
+
+    def add(self, index: int, seen: tasks.Seen) -> None:
+        """Take in one scan."""
+        scan, runs = self.scans[index], []
+        for run, sighting, coverage in zip(scan.runs, seen.sightings, seen.coverages, strict=True):
+            runs.append(dataclasses.replace(sighting.noted_in(run), coverage=coverage))
+            if (twin := self._first_with.setdefault(sighting.values, run)) is not run:
+                self.problems.add(same_scan_twice(twin, run))
+        self.scans[index], self.lost[scan.id] = Scan(scan.id, scan.person, tuple(runs)), seen.n_lost
+        if (found := seen.networks) is None or self.problems.messages:
+            return
+        self.group.add(index, found.maps)
+        self.versions.add(index, found.reduced.ends)
+        self.checks.halves += found.reduced.halves
+        self.similarities[index], self.demixing[index] = found.similarities, found.demixing
+        self.explained[index] = found.reduced.explained
+        self.cautions += found.cautions
+
+
+def _apply(solution: Solution, plan: Plan[Earlier], job: Job) -> FitRecord:
     """Write an earlier result's networks for the plan's scans, and return their record."""
-    settings, earlier, size, store = (
-        plan.settings,
-        plan.template,
-        plan.n_components,
-        ArrayCache(cache),
-    )
-    space, guide, labels = earlier.space, earlier.guide, earlier.labels
-    with timed("survey"):
-        surveyed = Surveyed(plan.scans, plan.grid, settings.auto_censor, store, notes, progress)
-        usable = surveyed.own_voxels(space, notes)
-        plan, scans = dataclasses.replace(plan, scans=surveyed.scans), surveyed.scans
-    reader = ScanReader(scans, space, settings, usable)
-    versions = Versions(reader, store)
-    checks = Checks(ReducedScans(reader, size, store), guide.references, store)
-    explained, demixing = [0.0] * len(scans), np.zeros((len(scans), size, size))
-    similarities = np.zeros((len(scans), len(labels.names)))
+    settings, notes, size = plan.settings, job.notes, plan.n_components
+    space, guide, labels = plan.template.space, plan.template.guide, plan.template.labels
+    kept = job.store, job.copies
+    surveyor = Surveyor(space.grid, space.inside, settings.auto_censor, settings.smoothing, *kept)
+    preparation = Preparation(space, settings.smoothing, settings.scale_voxels, *kept)
 
-    def networks_of(index: int) -> ScanNetworks:
-        with timed("refinement"), notes.capturing():
-            own = applied(reader[index], guide, scans[index].describe())
-            similarities[index] = similarities_to(guide.references, own.maps)
-        with timed("reduction"):
-            reduction = reduce_scan(reader[index], size)
-            explained[index] = float(reduction.explained)
-            demixing[index] = nearest_demixing(reduction, own.maps)
-            versions.see(index)
-        with timed("evidence"):
-            checks.see(index)
-        reader.release()
-        return own
+    def reading(scan: Scan) -> Reading:
+        return tasks.surveyed(surveyor, preparation, scan)[0]
 
-    with timed("maps"):
+    with job.timed("maps"):
+        found = _Gathered(plan, ReducedScans(plan.scans, reading, size))
         names = [component.name for component in component_records(labels, size)]
-        write_networks(stage, scans, networks_of, names, space, progress)
-        versions.conclude(notes)
-        write_guide(stage, guide, space)
-        write_inputs(stage, plan.table, scans)
-        np.save(stage / DEMIXING, demixing)
-    with timed("evidence"):
-        table, evidence = checks.conclude(labels.names, notes)
-        write_table(stage / EVIDENCE, table)
-    warn_of_poor_matches(similarities, [scan.id for scan in scans], labels.names, notes)
+        target, order = tasks.Target(job.stage, names, guide), by_person(plan.scans)
+        task = functools.partial(tasks.apply, surveyor, preparation, target)
+        # Once a scan is refused, the rest are only checked, so that all faults are told at once.
+        faults = found.problems
+        items = ((plan.scans[k], k in found.checks.chosen, bool(faults.messages)) for k in order)
+        with job.workers.mapped(task, items, "Applying", faults, len(order)) as results:
+            for place, seen in results:
+                found.add(order[place], seen)
+        faults.raise_any()
+        plan, scans = dataclasses.replace(plan, scans=found.scans), found.scans
+        note_censoring(plan.runs, notes)
+        warn_of_lost_voxels(found.lost, space.size, notes)
+        for message in found.cautions:
+            notes.warn(message)
+        found.versions.conclude(notes)
+        found.group.write(job.stage, space)
+        write_guide(job.stage, guide, space)
+        write_inputs(job.stage, plan.table, scans)
+        np.save(job.stage / DEMIXING, found.demixing)
+    with job.timed("evidence"):
+        table, evidence = found.checks.conclude(labels.names, notes)
+        write_table(job.stage / EVIDENCE, table)
+    warn_of_poor_matches(found.similarities, [scan.id for scan in scans], labels.names, notes)
     if len({scan.person for scan in scans}) == 1:
         notes.remark("One person has no group t, so group/t_maps.nii.gz holds zeros.")
     return fit_record(
@@ -157,8 +184,8 @@ def _apply(
         solution,
         n_voxels=space.size,
         n_dropped=0,
-        explained=explained,
-        similarities=similarities,
+        explained=found.explained,
+        similarities=found.similarities,
         evidence=evidence,
         notes=notes,
     )

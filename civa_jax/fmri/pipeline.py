@@ -1,21 +1,30 @@
 """The whole job: from NIfTI files to a result folder with a report."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
 
+from civa_jax.errors import Problems, is_disk_full
+from civa_jax.fmri import tasks
 from civa_jax.fmri.analysis.evidence import Checks
 from civa_jax.fmri.analysis.matches import warn_of_poor_matches
 from civa_jax.fmri.analysis.stage import analyse
-from civa_jax.fmri.inputs.caching import open_cache
+from civa_jax.fmri.cluster import connected
 from civa_jax.fmri.inputs.coverage import Surveyed
 from civa_jax.fmri.inputs.plan import Plan
 from civa_jax.fmri.inputs.planning import Destination, components_for, make_plan
-from civa_jax.fmri.inputs.reduction import ReducedScans, ScanReader, estimated_components
-from civa_jax.fmri.inputs.scans import Scan
+from civa_jax.fmri.inputs.reduction import (
+    FLAGS,
+    Preparation,
+    Reading,
+    ReducedScans,
+    estimated_components,
+)
+from civa_jax.fmri.inputs.scans import Scan, by_person
 from civa_jax.fmri.inputs.settings import (
     AnalysisOptions,
     AnalysisSettings,
@@ -23,8 +32,10 @@ from civa_jax.fmri.inputs.settings import (
     StudyOptions,
     split_options,
 )
+from civa_jax.fmri.inputs.surveying import Surveyor
 from civa_jax.fmri.inputs.template import Template
 from civa_jax.fmri.inputs.versions import Versions
+from civa_jax.fmri.job import Job, open_job
 from civa_jax.fmri.reporting.report import write_study_report
 from civa_jax.fmri.results import folder
 from civa_jax.fmri.results.layout import (
@@ -36,23 +47,25 @@ from civa_jax.fmri.results.layout import (
     STUDY,
     study_paths,
 )
-from civa_jax.fmri.results.networks import write_guide, write_inputs, write_networks
+from civa_jax.fmri.results.networks import GroupMaps, write_guide, write_inputs
 from civa_jax.fmri.results.record import FitRecord, as_json
 from civa_jax.fmri.results.study import Study, load_study
 from civa_jax.fmri.results.summary import Solution, component_records, fit_record
 from civa_jax.fmri.results.tables import write_table
 from civa_jax.fmri.spaces.images import Images
 from civa_jax.fmri.spaces.volume import Volume
-from civa_jax.notes import Notes, Stopwatch
+from civa_jax.fmri.workers import Running, Workers
+from civa_jax.notes import Notes
 from civa_jax.series.backreconstruction import (
-    ScanNetworks,
-    back_reconstruct,
     with_positive_peaks,
 )
-from civa_jax.series.refinement import Guide, refined, similarities_to
+from civa_jax.series.reduction import refuse_low_ranks
+from civa_jax.series.refinement import Guide
 from civa_jax.series.solving import cohort_moments, solve, warn_of_few_voxels
+from civa_jax.shell import memory
 from civa_jax.shell.arguments import PathLike
-from civa_jax.shell.storage import ArrayCache
+from civa_jax.shell.results import Result
+from civa_jax.validation import standardised
 
 
 def _check_target(out: Path, overwrite: bool, scans: list[Scan]) -> None:
@@ -74,10 +87,15 @@ def _plan(
 
 
 def destination_of(
-    out: PathLike, overwrite: bool, cache: PathLike | bool, manifest: PathLike | None = None
+    out: PathLike,
+    overwrite: bool,
+    cache: PathLike | bool,
+    running: Running,
+    manifest: PathLike | None = None,
 ) -> Destination:
-    """Return where a job that makes a study writes."""
-    return Destination(Path(out).expanduser(), overwrite, cache, _check_target, manifest)
+    """Return where a job that makes a study writes and runs."""
+    running.check()
+    return Destination(Path(out).expanduser(), overwrite, cache, running, _check_target, manifest)
 
 
 def dry_run(
@@ -87,6 +105,8 @@ def dry_run(
     *,
     overwrite: bool = False,
     cache: PathLike | bool = True,
+    jobs: int | None = None,
+    scheduler: str | None = None,
     write_manifest: PathLike | None = None,
     **options: Unpack[StudyOptions],
 ) -> str:
@@ -94,7 +114,10 @@ def dry_run(
 
     Nothing is written but ``write_manifest``: the table of who is who, even if it is refused.
     """
-    notes, destination = Notes(), destination_of(out, overwrite, cache, write_manifest)
+    notes, destination = (
+        Notes(),
+        destination_of(out, overwrite, cache, Running(jobs, scheduler), write_manifest),
+    )
     return _plan(scans, references, destination, options, notes).describe(notes)
 
 
@@ -105,6 +128,8 @@ def fit_study(
     *,
     overwrite: bool = False,
     cache: PathLike | bool = True,
+    jobs: int | None = None,
+    scheduler: str | None = None,
     progress: bool = False,
     **options: Unpack[StudyOptions],
 ) -> Study:
@@ -118,6 +143,8 @@ def fit_study(
         overwrite: Replace an earlier result there. Other files are never touched.
         cache: Where reductions, moments and checkpoints are kept: a folder, True for the user's
             cache folder, or False for a temporary one.
+        jobs: How many scans to work on at once. By default one for each core, as memory allows.
+        scheduler: The address of a Dask scheduler, whose workers then take the scans.
         progress: Show progress bars.
         **options: The command's flags as keywords, such as ``mask``, ``labels``, ``components``,
             ``method``, ``lam``, ``runs``, ``tr``, ``participants`` and ``group``.
@@ -126,13 +153,18 @@ def fit_study(
     Raises:
         InputError: With every problem that the headers and tables show, before the long work.
     """
-    notes = Notes()
-    plan = _plan(scans, references, destination_of(out, overwrite, cache), options, notes)
+    notes, destination = Notes(), destination_of(out, overwrite, cache, Running(jobs, scheduler))
+    plan = _plan(scans, references, destination, options, notes)
     return carry_out(plan, _fit, overwrite, notes, progress)
 
 
 def report_study(
-    study: PathLike | Study, *, progress: bool = False, **options: Unpack[AnalysisOptions]
+    study: PathLike | Study,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+    **options: Unpack[AnalysisOptions],
 ) -> Study:
     """Redo a study's statistics and report without solving again, as ``civa report`` does.
 
@@ -140,6 +172,7 @@ def report_study(
     values. Giving ``group`` begins a new test, without the last one's contrast, covariates and
     ``pooled``. ``exclude`` leaves scans out of the statistics, though not out of the mean maps.
     """
+    (running := Running(jobs, scheduler)).check()
     path = load_study(study.folder if isinstance(study, Study) else study).folder
     with folder.locked(path):
         loaded = load_study(path)
@@ -148,96 +181,116 @@ def report_study(
         from_manifest = last.participants == loaded.record.settings.manifest
         stored = manifest if manifest and from_manifest else path / GROUPS
         settings = last.changed(options, stored, manifest)
-        summary = _report(loaded, settings, folder.staging(path), progress)
-        folder.commit(path, STUDY, summary, keep=loaded.fit_files)
+        stage, sizes = folder.staging(path), loaded.record.sizes
+        room = max(2, memory.memory_limit() // (128 * sizes.n_components * sizes.n_voxels))
+        with connected(scheduler, folder.staging(path), None, Notes()) as cluster:
+            workers = Workers(min(running.most_threads, room), progress, cluster, room)
+            summary = _report(loaded, settings, stage, workers)
+        folder.commit(stage, STUDY, summary, keep=loaded.fit_files)
         return load_study(path)
 
 
 def carry_out(
     plan: Plan[Any],
-    find_networks: Callable[..., FitRecord],
+    find_networks: Callable[[Any, Job], FitRecord],
     overwrite: bool,
     notes: Notes,
     progress: bool,
 ) -> Study:
     """Find the networks, analyse and report them, and commit the folder."""
-    with folder.locked(plan.out), open_cache(plan.cache, notes) as cache_folder:
+    with folder.locked(plan.out):
         # Another command may have finished there since the plan was checked.
         _check_target(plan.out, overwrite, plan.scans)
-        stage, timed = folder.staging(plan.out), Stopwatch()
-        record = find_networks(plan, stage, cache_folder, notes, timed, progress)
-        with timed("report"):
-            summary = _report(Study(stage, as_json(record)), plan.analysis, stage, progress)
-        folder.commit(plan.out, STUDY, summary | {"seconds": timed.seconds})
+        with open_job(plan, notes, progress) as job:
+            record = find_networks(plan, job)
+            with job.timed("report"):
+                study = Study(job.stage, as_json(record))
+                summary = _report(study, plan.analysis, job.stage, job.workers)
+        folder.commit(job.stage, STUDY, summary | {"seconds": job.timed.seconds})
         return load_study(plan.out)
 
 
 def _report(
-    study: Study, settings: AnalysisSettings, stage: Path, progress: bool
+    study: Study, settings: AnalysisSettings, stage: Path, workers: Workers
 ) -> dict[str, Any]:
-    analysis = analyse(study, settings, stage, Notes(), progress)
+    analysis = analyse(study, settings, stage, Notes(), workers)
     study = Study(study.folder, study.summary | {"analysis": as_json(analysis.record)})
     write_study_report(study, analysis, stage / REPORT)
     return study.summary
 
 
-def _fit(
-    plan: Plan[Template], stage: Path, cache: Path, notes: Notes, timed: Stopwatch, progress: bool
-) -> FitRecord:
-    """Write the networks under ``stage``, and return their record."""
-    settings, labels, store = plan.settings, plan.template.labels, ArrayCache(cache)
+def _fit(plan: Plan[Template], job: Job) -> FitRecord:
+    """Write the networks in the job's stage, and return their record."""
+    copied = plan.runs_to_copy()
+    try:
+        return _stages(plan, job, copied)
+    except OSError as error:
+        if not (copied and is_disk_full(error)):
+            raise
+    finally:
+        job.store.drop(f"{job.copies}-*")
+    return _stages(plan, job, set())  # a quota does not show in a disk's free space
+
+
+def _stages(plan: Plan[Template], job: Job, copied: set[str]) -> FitRecord:
+    settings, labels, notes, timed = plan.settings, plan.template.labels, job.notes, job.timed
     with timed("survey"):
-        surveyed = Surveyed(plan.scans, plan.grid, settings.auto_censor, store, notes, progress)
+        surveyor = Surveyor(
+            plan.grid, plan.mask, settings.auto_censor, settings.smoothing, job.store, job.copies
+        )
+        surveyed = Surveyed(plan.scans, surveyor, copied, job.workers, notes)
         inside, n_dropped = surveyed.choose_voxels(plan.mask, notes)
         space = Volume(plan.grid, inside)
         size = components_for(surveyed.scans, settings, len(labels.maps))
         plan = dataclasses.replace(plan, scans=surveyed.scans, n_components=size)
-        plan.check_voxels(space.size)
+        job.fit_to(plan, space.size)
         references = plan.template.sample(plan.grid, inside)
     with timed("reduction"):
-        reader = ScanReader(plan.scans, space, settings)
+        preparation = Preparation(
+            space, settings.smoothing, settings.scale_voxels, job.store, job.copies
+        )
         if settings.components == "auto":
-            size = estimated_components(reader, len(references), store, notes)
+            size = estimated_components(
+                plan.scans, preparation, len(references), job.workers, notes
+            )
             plan = dataclasses.replace(plan, n_components=size)
-            plan.check_voxels(space.size)
-        reduced = ReducedScans(reader, plan.n_components, store)
-        checks, versions = Checks(reduced, references, store), Versions(reader, store)
-        explained = []
-        for index, share in reduced.reduce_all(len(references), progress):
-            explained.append(share)
-            versions.see(index)
-            with timed("evidence"):
-                checks.see(index)
-        versions.conclude(notes)
+            job.fit_to(plan, space.size)
+        reduced = ReducedScans(plan.scans, lambda scan: Reading(scan, preparation), size)
+        checks = Checks(reduced, standardised(references), space)
+        explained = _reduce(reduced, preparation, checks, settings.refine, job)
     with timed("evidence"):
         table, evidence = checks.conclude(labels.names, notes)
-        write_table(stage / EVIDENCE, table)
-    with notes.capturing():
-        warn_of_few_voxels(reduced, space.neighbours(), settings.shrinkage)
+        write_table(job.stage / EVIDENCE, table)
     with timed("moments"):
-        described = [scan.describe() for scan in plan.scans]
-        moments = cohort_moments(reduced, references, described, settings, cache, progress)
+        with notes.capturing():
+            warn_of_few_voxels(reduced, space.neighbours(), settings.shrinkage)
+        described, n_threads = [scan.describe() for scan in plan.scans], job.workers.n_threads
+        moments = cohort_moments(
+            reduced,
+            references,
+            described,
+            settings,
+            job.cache,
+            job.workers.progress,
+            None,
+            n_threads,
+        )
     with timed("solve"), notes.capturing():
-        solved = solve(moments, reduced, settings, cache, progress)
+        solved = solve(moments, reduced, settings, job.cache, job.workers.progress)
     del moments
     with timed("maps"):
-        best, mean_maps = with_positive_peaks(solved.runs.best, reduced)
-        guide, similarities = Guide.of(mean_maps, references), best.similarities.astype(float)
-
-        def networks_of(index: int) -> ScanNetworks:
-            own = back_reconstruct(reduced.reduction(index), best.demixing[index])
-            if settings.refine:
-                with timed("refinement"):
-                    own = refined(own, reader[index], guide)
-                    similarities[index] = similarities_to(guide.references, own.maps)
-                    reader.release()
-            return own
-
-        names = [component.name for component in component_records(labels, plan.n_components)]
-        write_networks(stage, plan.scans, networks_of, names, space, progress)
-        write_guide(stage, guide, space)
-        write_inputs(stage, plan.table, plan.scans)
-        np.save(stage / DEMIXING, best.demixing)
+        best, mean_maps = with_positive_peaks(
+            solved.runs.best, reduced, settings.stored_as, n_threads
+        )
+        guide = Guide.of(mean_maps, references)
+        names = [component.name for component in component_records(labels, size)]
+        target = tasks.Target(
+            job.stage, names, guide if settings.refine else None, settings.stored_as
+        )
+        similarities = _reconstruct(plan.scans, best, preparation, target, job.workers)
+        write_guide(job.stage, guide, space)
+        write_inputs(job.stage, plan.table, plan.scans)
+        np.save(job.stage / DEMIXING, best.demixing)
     warn_of_poor_matches(similarities, [scan.id for scan in plan.scans], labels.names, notes)
     return fit_record(
         plan,
@@ -249,3 +302,45 @@ def _fit(
         evidence=evidence,
         notes=notes,
     )
+
+
+def _reduce(
+    reduced: ReducedScans, preparation: Preparation, checks: Checks, read_again: bool, job: Job
+) -> list[float]:
+    """Fill the cache, and return the share of each scan's variance that is kept."""
+    scans, size, references = reduced.scans, reduced.n_components, checks.references
+    problems, ranks, explained = Problems(), {}, []
+    versions = Versions(scans, reduced.reading)
+    task = functools.partial(tasks.reduce, preparation, size, references, read_again)
+    items = [(scan, index in checks.chosen) for index, scan in enumerate(scans)]
+    with job.workers.mapped(task, items, "Reducing", problems) as results:
+        for index, found in results:
+            ranks[scans[index].describe()] = found.rank
+            explained.append(found.explained)
+            versions.add(index, found.ends)
+            checks.halves += found.halves
+    with problems.caught():
+        refuse_low_ranks(ranks, size, len(references), FLAGS)
+    problems.raise_any()
+    versions.conclude(job.notes)
+    return explained
+
+
+def _reconstruct(
+    scans: list[Scan],
+    best: Result,
+    preparation: Preparation,
+    target: tasks.Target,
+    workers: Workers,
+) -> np.ndarray:
+    """Write each scan's networks and the group's maps, and return the similarities."""
+    order, group, similarities = by_person(scans), GroupMaps(scans), best.similarities.astype(float)
+    task = functools.partial(tasks.reconstruct, preparation, target)
+    items = [(scans[index], best.demixing[index]) for index in order]
+    with workers.mapped(task, items, "Writing maps") as results:
+        for place, (maps, refined) in results:
+            group.add(order[place], maps)
+            if refined is not None:
+                similarities[order[place]] = refined
+    group.write(target.folder, preparation.space)
+    return similarities

@@ -1,13 +1,19 @@
 """From demixing matrices to maps and time courses."""
 
 import dataclasses
+import functools
+import operator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from civa_jax.series.reduction import Reduction
 from civa_jax.shell.arguments import Subjects
 from civa_jax.shell.results import Result
+from civa_jax.shell.threads import on_threads
+
+_BLOCK = 1536
 
 
 class ScanNetworks(NamedTuple):
@@ -17,14 +23,30 @@ class ScanNetworks(NamedTuple):
     timecourses: np.ndarray
 
 
-def with_positive_peaks(result: Result, reduced: Subjects) -> tuple[Result, np.ndarray]:
+def _maps(demixing: np.ndarray, components: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """Multiply in blocks, so that components in float32 are widened within a core's cache."""
+    maps, demixing = np.empty((len(demixing), components.shape[1]), dtype), demixing.astype(dtype)
+    for first in range(0, maps.shape[1], _BLOCK):
+        block = np.s_[:, first : first + _BLOCK]
+        np.matmul(demixing, components[block].astype(dtype, copy=False), out=maps[block])
+    return maps
+
+
+def with_positive_peaks(
+    result: Result, reduced: Subjects, dtype: DTypeLike = float, n_threads: int | None = None
+) -> tuple[Result, np.ndarray]:
     """Sign each free component so that its mean map is skewed to the positive side.
 
     Returns:
         The signed result, and its (N, V) mean maps.
     """
-    total = np.asarray(sum(rows @ reduced[index] for index, rows in enumerate(result.demixing)))
-    signs = np.where((total**3).sum(axis=1, keepdims=True) < 0, -1, 1).astype(total.dtype)
+    with on_threads(
+        lambda k: _maps(result.demixing[k], reduced[k], dtype), range(len(reduced)), n_threads
+    ) as maps:
+        total = functools.reduce(operator.iadd, maps, np.zeros(reduced[0].shape))
+    signs = np.where((total**2 * total).sum(axis=1, keepdims=True) < 0, -1, 1).astype(
+        result.demixing.dtype
+    )
     signs[: result.similarities.shape[1]] = 1
     ending = result._ending
     if ending is not None:
@@ -34,11 +56,17 @@ def with_positive_peaks(result: Result, reduced: Subjects) -> tuple[Result, np.n
     return signed, signs * total / len(reduced)
 
 
-def back_reconstruct(reduction: Reduction, demixing: np.ndarray) -> ScanNetworks:
-    """Return the networks whose product is the scan's PCA approximation."""
+def back_reconstruct(
+    reduction: Reduction, demixing: np.ndarray, first: int = 0, dtype: DTypeLike = float
+) -> ScanNetworks:
+    """Return the networks from ``first`` on. All together give the scan's PCA approximation.
+
+    ``dtype`` is that of the maps' product. Moments in float32 leave float64 nothing to add.
+    """
     demixing = demixing.astype(float)
     return ScanNetworks(
-        demixing @ reduction.components, reduction.dewhitening @ np.linalg.inv(demixing)
+        _maps(demixing[first:], reduction.components, dtype),
+        reduction.dewhitening @ np.linalg.inv(demixing)[:, first:],
     )
 
 

@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+# Values that are updated together, while they are in a core's cache.
+_IN_CACHE = 2**15
+
 
 class RunningMoments:
     """The mean and variance of arrays that are seen one at a time (Welford's method)."""
@@ -16,9 +19,18 @@ class RunningMoments:
     def add(self, values: np.ndarray) -> None:
         """Take in one more array."""
         self.count += 1
-        step = values - self.mean
-        self.mean = self.mean + step / self.count
-        self.squares = self.squares + step * (values - self.mean)
+        if self.count == 1:
+            self.mean, self.squares = np.array(values, float, order="C"), np.zeros(np.shape(values))
+            return
+        flat = [
+            np.ravel(each)
+            for each in (np.broadcast_to(values, self.mean.shape), self.mean, self.squares)
+        ]
+        for first in range(0, self.mean.size, _IN_CACHE):
+            new, mean, squares = (each[first : first + _IN_CACHE] for each in flat)
+            step = new - mean
+            mean += step / self.count
+            squares += step * (new - mean)
 
     @property
     def variance_of_mean(self) -> np.ndarray:

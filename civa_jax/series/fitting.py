@@ -146,7 +146,7 @@ def fit_series(
             not the paper's; docs/real-scans.md shows what it gains.
         **fit_options: `fit`'s ``method``, ``seed``, ``init``, ``max_iter`` and options, and the
             command's ``lam`` (100 by default), ``rho``, ``gamma``, ``mu_max``, ``thresholds``,
-            ``runs``, ``moments_dtype`` and ``scale_voxels``.
+            ``runs``, ``fast``, ``settle``, ``moments_dtype`` and ``scale_voxels``.
 
     Raises:
         InputError: If an argument cannot be used.
@@ -196,9 +196,11 @@ def fit_series(
     guide = Guide.of(mean_maps, template if template.ndim == 2 else standardised(template).mean(0))
     maps, timecourses = np.zeros((len(reduced), size, len(used))), []
     for index in indices:
-        own = back_reconstruct(reductions[index], result.demixing[index])
+        solved = reductions[index], result.demixing[index]
         if refine:
-            own = refined(own, given.scaled(index, used, settings.scale_voxels), guide)
+            own = refined(*solved, given.scaled(index, used, settings.scale_voxels), guide)
+        else:
+            own = back_reconstruct(*solved)
         maps[index][:, used] = own.maps
         timecourses.append(own.timecourses)
     return SeriesFit(

@@ -41,9 +41,14 @@ def count_sources(scan: Scaled) -> int:
     return next((n for n in counts if _stands_out(values[n - 1], values[n:])), 0)
 
 
+def sampled(n_scans: int) -> list[int]:
+    """Return the indices of the few scans whose sources are counted."""
+    return evenly(n_scans, _MOST_SCANS)
+
+
 def estimate_order(count_of: Callable[[int], int], n_scans: int) -> int:
     """Return the median count of sources over a few scans, given by their indices."""
-    return int(np.ceil(np.median([count_of(index) for index in evenly(n_scans, _MOST_SCANS)])))
+    return int(np.ceil(np.median([count_of(index) for index in sampled(n_scans)])))
 
 
 def components_for(order: int, ranks: Iterable[int], n_references: int) -> int:

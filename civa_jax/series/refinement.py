@@ -3,13 +3,14 @@
 docs/real-scans.md gives the formulas, and the measurements behind the numbers.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from civa_jax.errors import CivaWarning, InputError
-from civa_jax.series.backreconstruction import ScanNetworks
+from civa_jax.errors import InputError
+from civa_jax.notes import caution
+from civa_jax.series.backreconstruction import ScanNetworks, back_reconstruct
+from civa_jax.series.reduction import Reduction
 from civa_jax.series.scaling import Scaled
 from civa_jax.validation import standardised
 
@@ -48,19 +49,31 @@ def ridge_weights(covariance: np.ndarray, products: np.ndarray) -> np.ndarray:
 
 
 def _projected(scan: Scaled, targets: np.ndarray) -> np.ndarray:
-    maps = ridge_weights(scan.covariance, scan.values @ targets.T) @ scan.values
-    return maps / maps.std(axis=1, keepdims=True)  # every volume has zero mean already
+    weights = ridge_weights(scan.covariance, scan.values @ targets.T)
+    # Every volume has zero mean already, so the covariance gives each map's variance.
+    weights /= np.sqrt(np.vecdot(weights @ scan.covariance, weights))[:, None]
+    return weights @ scan.values
 
 
-def _core(maps: np.ndarray) -> np.ndarray:
-    """Soft-threshold standardised maps, at no more than half of the peak so that some is left."""
-    level = np.minimum(_CORE, np.abs(maps).max(axis=1, keepdims=True) / 2)
-    return standardised(maps - np.clip(maps, -level, level))
+def _core(row: np.ndarray) -> np.ndarray:
+    """Soft-threshold a standardised map, at no more than half of the peak so that some is left."""
+    level = min(_CORE, max(row.max(), -row.min()) / 2)
+    return _standard(row - row.clip(-level, level))
+
+
+def _standard(row: np.ndarray) -> np.ndarray:
+    """Standardise a map in place."""
+    row -= row.mean()
+    row *= (row @ row / len(row)) ** -0.5
+    return row
 
 
 def _own_maps(scan: Scaled, guide: np.ndarray) -> np.ndarray:
     """Project the guide on the scan, and again after adding what the scan itself has shown."""
-    return _projected(scan, guide + _core(_projected(scan, guide)))
+    targets = _projected(scan, guide)
+    for target, row in zip(targets, guide, strict=True):  # a map at a time stays in the cache
+        np.add(row, _core(target), out=target)
+    return _projected(scan, targets)
 
 
 def _regressed(scan: Scaled, maps: np.ndarray) -> np.ndarray:
@@ -74,10 +87,12 @@ def _regressed(scan: Scaled, maps: np.ndarray) -> np.ndarray:
 
 def _referenced(scan: Scaled, guide: Guide) -> ScanNetworks:
     references = guide.references
-    maps = _own_maps(scan, guide.maps[: len(references)])
+    maps, cores = _own_maps(scan, guide.maps[: len(references)]), np.empty(references.shape)
+    for core, row, reference in zip(cores, maps, references, strict=True):
+        core[:] = _core(_standard(row + reference))
     # The references miss the subject's anatomy, and its own maps share its noise. The two errors
     # are unlike, so a mean of both regressions has less than either.
-    own = _regressed(scan, _core(standardised(maps + references)))
+    own = _regressed(scan, cores)
     return ScanNetworks(maps, _OWN_SHARE * own + (1 - _OWN_SHARE) * _regressed(scan, references))
 
 
@@ -88,10 +103,9 @@ def _side_by_side(referenced: ScanNetworks, free: ScanNetworks) -> ScanNetworks:
     )
 
 
-def refined(networks: ScanNetworks, scan: Scaled, guide: Guide) -> ScanNetworks:
-    """Replace a fitted scan's referenced components, and keep its free ones."""
-    first = len(guide.references)
-    free = ScanNetworks(networks.maps[first:], networks.timecourses[:, first:])
+def refined(reduction: Reduction, demixing: np.ndarray, scan: Scaled, guide: Guide) -> ScanNetworks:
+    """Return a fitted scan's referenced components refined, and its free ones as solved."""
+    free = back_reconstruct(reduction, demixing, len(guide.references))
     return _side_by_side(_referenced(scan, guide), free)
 
 
@@ -113,10 +127,8 @@ def applied(scan: Scaled, guide: Guide, name: str) -> ScanNetworks:
     first, rank = len(guide.references), scan.spectrum.rank
     refuse_short(name, rank, len(guide.maps))
     if rank < first:
-        warnings.warn(
-            f"{name} has rank {rank}, which is too low to tell {first} networks fully apart.",
-            CivaWarning,
-            stacklevel=3,
+        caution(
+            f"{name} has rank {rank}, which is too low to tell {first} networks fully apart.", 3
         )
     free = guide.maps[first:]
     timecourses = _regressed(scan, np.vstack([guide.references, free]))[:, first:]

@@ -1,12 +1,13 @@
 """Centring, denoising and scaling a scan's (volumes, V) values."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
+
+from civa_jax.shell.threads import unlocked
 
 
 def nuisance_basis(regressors: np.ndarray) -> np.ndarray:
@@ -53,12 +54,12 @@ class Scaled:
     kept: np.ndarray
     missing: np.ndarray
 
-    @functools.cached_property
+    @unlocked
     def covariance(self) -> np.ndarray:
         """(kept volumes, kept volumes)."""
         return self.values @ self.values.T / self.values.shape[1]
 
-    @functools.cached_property
+    @unlocked
     def spectrum(self) -> Spectrum:
         """The eigendecomposition of `covariance`."""
         values, vectors = np.linalg.eigh(self.covariance)
@@ -97,7 +98,8 @@ def scale_run(
         scale_voxels: Give each voxel unit variance.
     """
     step, relative_step = steps
-    rounding = (step + relative_step * np.maximum(data.max(axis=0), -data.min(axis=0))) / 12**0.5
+    largest = np.maximum(data.max(axis=0), -data.min(axis=0)) if relative_step else 0
+    rounding = (step + relative_step * largest) / 12**0.5
     data -= data.mean(axis=0)
     if nuisance is not None:
         data -= nuisance @ (nuisance.T @ data)
@@ -105,9 +107,11 @@ def scale_run(
     rounding = np.minimum(rounding, spread)
     if scale_voxels:
         spread = np.maximum(spread, np.finfo(float).tiny)
-        data /= spread
         rounding /= spread
-    data -= data.mean(axis=1, keepdims=True)
+    for volume in data:  # three passes, while it is in the core's cache
+        if scale_voxels:
+            volume /= spread
+        volume -= volume.mean()
     return Scaled(data, rounding**2, kept, np.zeros(len(rounding), bool))
 
 

@@ -6,16 +6,21 @@ import inspect
 from collections.abc import Sequence
 from typing import Any, Literal, TypedDict
 
+import numpy as np
+
 from civa_jax import validation as check
 from civa_jax.errors import InputError, Problems
 from civa_jax.shell import options as resolve
 from civa_jax.shell.arguments import MethodLike, SolverLike, StartLike
 from civa_jax.shell.study import LARGEST_SEED
 from civa_jax.shell.voxels import density_of
+from civa_jax.solvers.base import Solver
+from civa_jax.solvers.quasi_newton import QuasiNewton
 from civa_jax.terms.base import Term
 from civa_jax.terms.density import Density
 
 REAL_DATA_LAMBDA = 100.0
+FAST_SETTLE = 5e-4
 
 
 def check_components(name: str, value: Any) -> None:
@@ -43,6 +48,8 @@ class SolveOptions(TypedDict, total=False):
     init: StartLike
     max_iter: int
     tol: float | None
+    settle: float | None
+    fast: bool
     shrinkage: float
     dtype: str
     moments_dtype: str | None
@@ -65,19 +72,52 @@ class SolveSettings:
     runs: int = 1
     seed: int = 0
     solver: SolverLike | None = None
-    init: StartLike = "random"
+    init: StartLike | None = None
     max_iter: int = 1000
     tol: float | None = None
+    settle: float | None = None
+    fast: bool = False
     shrinkage: float = 0.0
     dtype: str = "float64"
     moments_dtype: str | None = None
 
     def __post_init__(self) -> None:
-        if self.solver is None:
-            solver = "sweep"
-            with contextlib.suppress(InputError):  # `note_problems` reports it
-                solver = resolve.default_solver([self.term()], self.density)
-            object.__setattr__(self, "solver", solver)
+        """Fill in what was not given. ``fast`` changes these defaults, and nothing else."""
+        fast, solver = np.array_equal(self.fast, True), "sweep"
+        with contextlib.suppress(InputError):  # `note_problems` reports it
+            if self.solver is None:
+                term = self.term()
+                solver = resolve.default_solver([term], self.density)
+                solver = "quasi-newton" if fast and not term.has_state else solver
+        defaults: dict[str, Any] = {"solver": solver, "init": "references" if fast else "random"}
+        if fast:
+            defaults["moments_dtype"] = "float32"
+            # A tolerance for the gradient would be of no use if another rule came first.
+            if (self.solver or solver) == "quasi-newton" and self.tol is None:
+                defaults["settle"] = FAST_SETTLE
+        for name, value in defaults.items():
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, value)
+
+    def resolved_solver(self) -> Solver:
+        """Return the solver with its stopping rules."""
+        solver = resolve.resolve_solver(self.solver, self.tol, [self.term()])
+        if self.settle is None:
+            return solver
+        settle = check.fraction("settle", self.settle) or None
+        if isinstance(solver, QuasiNewton):
+            return dataclasses.replace(solver, settle=settle)
+        if settle:
+            raise InputError(
+                "settle is a stopping rule of the quasi-Newton solver. Choose that solver, with a "
+                "method without state such as tf-civa, or leave settle out."
+            )
+        return solver
+
+    @property
+    def stored_as(self) -> str:
+        """The dtype of the moments."""
+        return self.moments_dtype or self.dtype
 
     @property
     def needs_voxels(self) -> bool:
@@ -102,12 +142,13 @@ class SolveSettings:
     def note_problems(self, problems: Problems) -> None:
         """Check every setting that does not depend on the data."""
         with problems.caught():
-            resolve.resolve_solver(self.solver, self.tol, [self.term()])
+            self.resolved_solver()
         with problems.caught():
             density_of(self.term(), self.density)
         checks: list[tuple[Any, ...]] = [
             ("components", check_components),
             ("refine", check.flag),
+            ("fast", check.flag),
             ("runs", check.whole_number, 1),
             ("seed", check.whole_number, 0, LARGEST_SEED),
             ("max_iter", check.whole_number, 1, 10**7),

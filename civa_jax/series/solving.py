@@ -1,6 +1,6 @@
 """From reduced scans to the runs of the solver."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any, NamedTuple
 
 import jax
@@ -43,17 +43,19 @@ def cohort_moments(
     cache: PathLike | None,
     progress: bool,
     devices: Sequence[jax.Device] | None = None,
+    n_threads: int | None = None,
 ) -> Moments:
     """Return the moments of the reduced scans, which errors call by ``names``."""
     return build_moments(
         reduced,
         references,
         names,
-        dtype=settings.moments_dtype or settings.dtype,
+        dtype=settings.stored_as,
         shrinkage=settings.shrinkage,
         devices=devices,
         cache=cache,
         progress=progress,
+        n_threads=n_threads,
     )[0]
 
 
@@ -66,8 +68,7 @@ def solve(
     record: RecordLike = None,
 ) -> Solved:
     """Run the solver from each seed."""
-    term = settings.term()
-    solver = resolve.resolve_solver(settings.solver, settings.tol, [term])
+    term, solver = settings.term(), settings.resolved_solver()
     options = resolve.Options(
         solver=solver,
         density=settings.density,
@@ -77,7 +78,13 @@ def solve(
         progress=progress,
     )
     request = Request(
-        [term], settings.runs, settings.seed, settings.init, settings.max_iter, options
+        [term],
+        settings.runs,
+        settings.seed,
+        settings.init,
+        settings.max_iter,
+        options,
+        built_in=isinstance(settings.method, str) and not isinstance(settings.lam, Sized),
     )
     (runs,) = Study(moments, None, request).run(reduced)
     report(runs, settings.max_iter)

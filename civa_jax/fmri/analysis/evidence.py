@@ -3,51 +3,52 @@
 import numpy as np
 import pandas as pd
 
-from civa_jax.fmri.inputs.reduction import ReducedScans
+from civa_jax.fmri.inputs.reduction import Reading, ReducedScans
 from civa_jax.fmri.inputs.scans import scans_by_person
 from civa_jax.fmri.results.record import EvidenceRecord
+from civa_jax.fmri.spaces.volume import Volume
 from civa_jax.notes import Notes, listed
 from civa_jax.series import evidence
 from civa_jax.series.cohort import evenly
-from civa_jax.shell.storage import ArrayCache, digest
-from civa_jax.validation import standardised
+from civa_jax.series.scaling import Scaled
+
+
+def half_maps_of(reading: Reading, references: np.ndarray) -> list[np.ndarray]:
+    """Return the standardised references' projections on a scan's halves, if it has halves."""
+
+    def halves(scan: Scaled) -> list[np.ndarray]:
+        maps = evidence.half_maps(scan, references)
+        return [] if maps is None else [maps]
+
+    return reading.remember("halves", halves, references)
 
 
 class Checks:
-    """Gathers the evidence from the first scan of each of some people."""
+    """Gathers the evidence from the first scan of each of some people.
 
-    def __init__(self, reduced: ReducedScans, references: np.ndarray, cache: ArrayCache) -> None:
-        self._reduced, self._references, self._cache = reduced, standardised(references), cache
-        self._key = digest(references)
-        scans = reduced.reader.scans
-        index_of = {scan.id: index for index, scan in enumerate(scans)}
-        firsts = [index_of[ids[0]] for ids in scans_by_person(scans).values()]
-        self._chosen = [firsts[person] for person in evenly(len(firsts), evidence.MOST_PEOPLE)]
-        self._halves: list[np.ndarray] = []
+    Attributes:
+        references: Standardised.
+        chosen: The indices of those scans.
+        halves: To be given what `half_maps_of` returns for each of them, in order.
+    """
 
-    def see(self, index: int) -> None:
-        """Take what is needed of a scan, while the reader still holds it."""
-        reader = self._reduced.reader
-
-        def halves() -> list[np.ndarray]:
-            maps = evidence.half_maps(reader[index], self._references)
-            return [] if maps is None else [maps]
-
-        if index in self._chosen:
-            self._reduced.reduction(index)
-            self._halves += self._cache.remember(f"halves-{reader.key(index, self._key)}", halves)
+    def __init__(self, reduced: ReducedScans, references: np.ndarray, space: Volume) -> None:
+        self._reduced, self.references, self._space = reduced, references, space
+        index_of = {scan.id: index for index, scan in enumerate(reduced.scans)}
+        firsts = [index_of[ids[0]] for ids in scans_by_person(reduced.scans).values()]
+        self.chosen = [firsts[person] for person in evenly(len(firsts), evidence.MOST_PEOPLE)]
+        self.halves: list[np.ndarray] = []
 
     def conclude(self, names: list[str], notes: Notes) -> tuple[pd.DataFrame, EvidenceRecord]:
         """Return a row a network, and note what failed and what could not be checked."""
-        scans = (self._reduced[index] for index in self._chosen)
-        moves = self._reduced.reader.space.displacements()
-        contest = evidence.against_displaced(self._references, scans, moves)
+        scans = (self._reduced[index] for index in self.chosen)
+        contest = evidence.against_displaced(self.references, scans, self._space.displacements())
         reliability = np.full(len(names), np.nan)
-        if len(self._halves) > 1:
+        if len(self.halves) > 1:
             for index in range(len(names)):
-                halves = np.stack([own[:, index] for own in self._halves], axis=1)
+                halves = np.stack([own[:, index] for own in self.halves], axis=1)
                 reliability[index] = evidence.agreement_of_departures(*halves)
-        elif len(self._chosen) < 2:
+        elif len(self.chosen) < 2:
             notes.remark("There is no split-half reliability: it needs at least two people.")
         else:
             notes.remark(
@@ -65,8 +66,8 @@ class Checks:
             }
         )
         record = EvidenceRecord(
-            n_people=len(self._chosen),
-            n_halved=len(self._halves),
+            n_people=len(self.chosen),
+            n_halved=len(self.halves),
             n_copies=contest.n_copies.tolist(),
         )
         return table, record

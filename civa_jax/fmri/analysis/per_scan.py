@@ -14,22 +14,28 @@ from civa_jax.fmri.inputs import companions, confounds
 from civa_jax.fmri.inputs.analysis_tables import timecourse_confounds
 from civa_jax.fmri.inputs.scans import RunRecord, ScanRecord
 from civa_jax.fmri.inputs.settings import AnalysisSettings
+from civa_jax.fmri.results import layout
 from civa_jax.fmri.results.study import Study
-from civa_jax.notes import Notes
+from civa_jax.fmri.results.tables import write_table
+from civa_jax.notes import gathering
 from civa_jax.series.scaling import nuisance_basis
 
 
 class ScanAnalysis(NamedTuple):
-    """A scan's FNC, its runs' spectra and power ratios where they exist, and what is left of it."""
+    """A scan's FNC, its runs' spectra and power ratios where they exist, and what is left of it.
+
+    ``cautions`` are pairs of a run's id and a message.
+    """
 
     fnc: np.ndarray
     spectra: list[pd.DataFrame]
     power_ratios: list[np.ndarray]
     degrees_of_freedom: int
     in_band: float
+    cautions: list[tuple[str, str]]
 
 
-def _reread(run: RunRecord, values: np.ndarray, strategy: str, notes: Notes) -> np.ndarray:
+def _reread(run: RunRecord, values: np.ndarray, strategy: str, into: ScanAnalysis) -> np.ndarray:
     """Read the confounds of a run in format 1 from its table, if that is still the fit's."""
     kept = np.delete(np.arange(run.n_volumes), run.censored)
     try:
@@ -40,57 +46,61 @@ def _reread(run: RunRecord, values: np.ndarray, strategy: str, notes: Notes) -> 
                 return found
     except InputError:
         pass
-    notes.about(
-        run.id,
+    message = (
         "this result does not hold the fit's confounds, and their table is no longer beside the "
-        "scan, so detrending and filtering may put some of them back. Fit again.",
+        "scan, so detrending and filtering may put some of them back. Fit again."
     )
+    into.cautions.append((run.id, message))
     return values[:, :0]
 
 
-def _spectrum(
-    values: np.ndarray, tr: float | None, run: str, into: ScanAnalysis, notes: Notes
-) -> None:
+def _spectrum(values: np.ndarray, tr: float | None, run: str, into: ScanAnalysis) -> None:
     if tr is None:
-        notes.about(run, "TR is unknown, so there are no spectra. Give --tr.")
+        into.cautions.append((run, "TR is unknown, so there are no spectra. Give --tr."))
     elif len(values) < spectra.FEWEST_VOLUMES_FOR_SPECTRA:
-        notes.about(run, "there are too few volumes for spectra.")
+        into.cautions.append((run, "there are too few volumes for spectra."))
     else:
         frequencies, power = spectra.power_spectra(values, tr)
         into.spectra.append(pd.DataFrame(power, frequencies))
         try:
-            into.power_ratios.append(spectra.power_ratio(values, tr))
+            into.power_ratios.append(spectra.ratio_of(frequencies, power, tr))
         except InputError as error:
-            notes.about(run, str(error))
+            into.cautions.append((run, str(error)))
 
 
 def analyse_scan(
-    study: Study, scan: ScanRecord, settings: AnalysisSettings, notes: Notes
+    study: Study, settings: AnalysisSettings, folder: Path, scan: ScanRecord
 ) -> ScanAnalysis:
-    """Clean each run once, of the fit's confounds together with all that is asked for now."""
-    timecourses, stored = study.timecourses(scan.id)[study.networks], study.confounds(scan)
+    """Clean each run once, of the fit's confounds together with all that is asked for now.
+
+    The FNC is also written, under ``folder``.
+    """
+    networks, stored = study.networks, study.confounds(scan)
+    timecourses = study.timecourses(scan.id)[networks]
     ends = np.cumsum([run.n_volumes for run in scan.runs])[:-1]
     band, cleaned = (settings.high_pass, settings.low_pass), []
-    found, n_left, in_band = ScanAnalysis(np.empty(0), [], [], 0, 0), 0, 0.0
+    found, n_left, in_band = ScanAnalysis(np.empty(0), [], [], 0, 0, []), 0, 0.0
     for index, values in enumerate(np.split(timecourses.to_numpy(), ends)):
         run, strategy = scan.runs[index], str(study.record.settings.confounds)
         tr, kept = settings.tr or run.tr, ~np.isin(range(run.n_volumes), run.censored)
-        of_fit = _reread(run, values, strategy, notes) if stored is None else stored[index]
+        of_fit = _reread(run, values, strategy, found) if stored is None else stored[index]
         both = np.hstack([of_fit, timecourse_confounds(run, settings)])
         cleaning = Cleaning(kept, settings.detrend, both)
         n_left, in_band = (
             n_left + cleaning.degrees_of_freedom,
             in_band + cleaning.in_band(tr, *band),
         )
-        _spectrum(cleaning.regressed(values), tr, run.id, found, notes)
-        with notes.capturing(run.id):
+        _spectrum(cleaning.regressed(values), tr, run.id, found)
+        with gathering() as messages:
             values = cleaning.cleaned(values, tr, settings.despike, *band)
+        found.cautions.extend((run.id, message) for message in messages)
         cleaned.append(values - values.mean(axis=0))
     if n_left < 2 and sum(map(len, cleaned)) > 3:
         raise InputError(
             f"The trend and the confounds leave {scan.id} with {n_left} degrees of freedom, so "
             "nothing to correlate. Use fewer confounds, or fit without this scan."
         )
-    return found._replace(
-        fnc=fnc(np.concatenate(cleaned)), degrees_of_freedom=n_left, in_band=in_band
-    )
+    matrix = fnc(np.concatenate(cleaned))
+    path = folder / layout.subject_file(scan.id, "fnc.tsv")
+    write_table(path, pd.DataFrame(matrix, networks, networks), "component")
+    return found._replace(fnc=matrix, degrees_of_freedom=n_left, in_band=in_band)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from civa_jax.fmri.analysis.matches import POOR_MATCH, POOR_SHARE, match_limit
-from civa_jax.fmri.analysis.per_scan import ScanAnalysis
 from civa_jax.fmri.inputs.scans import ScanRecord
 from civa_jax.fmri.results.study import Study
 from civa_jax.notes import Notes, listed
@@ -27,7 +26,7 @@ FLAGS = {
 }
 
 
-def _row(scan: ScanRecord, analysis: ScanAnalysis, trs: list[float]) -> dict[str, object]:
+def _row(scan: ScanRecord, freedom: tuple[int, float], trs: list[float]) -> dict[str, object]:
     n_censored = sum(len(run.censored) for run in scan.runs)
     moved = [(run.motion, run.n_volumes) for run in scan.runs if run.motion is not None]
     covered = [run.coverage for run in scan.runs if run.coverage is not None]
@@ -35,8 +34,8 @@ def _row(scan: ScanRecord, analysis: ScanAnalysis, trs: list[float]) -> dict[str
         "person": scan.person,
         "kept": sum(run.n_volumes for run in scan.runs) - n_censored,
         "censored": n_censored,
-        "dof": analysis.degrees_of_freedom,
-        "dof_in_band": round(analysis.in_band),
+        "dof": freedom[0],
+        "dof_in_band": round(freedom[1]),
         "motion": sum(mm * n for mm, n in moved) / sum(n for _, n in moved) if moved else np.nan,
         "coverage": min(covered, default=np.nan),
         "tr": trs[0] if trs else np.nan,
@@ -63,15 +62,18 @@ def _flags(table: pd.DataFrame, trs: Sequence[list[float]]) -> pd.DataFrame:
 
 def quality_table(
     study: Study,
-    analyses: Mapping[str, ScanAnalysis],
+    freedom: Mapping[str, tuple[int, float]],
     tr: float | None,
     included: Sequence[str],
     notes: Notes,
 ) -> pd.DataFrame:
-    """Return a row a scan, and warn of the flagged ones among those ``included``."""
+    """Return a row a scan, and warn of the flagged ones among those ``included``.
+
+    ``freedom`` holds each scan's degrees of freedom, and those in the band.
+    """
     scans = study.record.inputs.scans
     trs = [[own for run in scan.runs if (own := tr or run.tr)] for scan in scans]
-    rows = [_row(scan, analyses[scan.id], own) for scan, own in zip(scans, trs, strict=True)]
+    rows = [_row(scan, freedom[scan.id], own) for scan, own in zip(scans, trs, strict=True)]
     table = pd.DataFrame(rows, study.ids).assign(similarity=study.similarities.mean(axis=1))
     marks = _flags(table, trs)
     # The fit has warned of a poor match; and the length of an uncleaned scan is no news.

@@ -1,5 +1,7 @@
 """The spectra of (volumes, components) time courses."""
 
+import functools
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import integrate, signal
@@ -13,6 +15,11 @@ FEWEST_VOLUMES_FOR_SPECTRA = 8
 _LAYOUT = "(volumes, components)"
 
 
+@functools.lru_cache(maxsize=16)
+def _tapers(n_volumes: int) -> np.ndarray:
+    return signal.windows.dpss(n_volumes, 3, 5)[:, :, None]
+
+
 def power_spectra(timecourses: ArrayLike, tr: float) -> tuple[np.ndarray, np.ndarray]:
     """Return frequencies in Hz and (frequencies, components) one-sided power densities.
 
@@ -24,7 +31,7 @@ def power_spectra(timecourses: ArrayLike, tr: float) -> tuple[np.ndarray, np.nda
         raise InputError(
             f"A spectrum needs {FEWEST_VOLUMES_FOR_SPECTRA} volumes, not {len(values)}."
         )
-    tapered = signal.windows.dpss(len(values), 3, 5)[:, :, None] * (values - values.mean(axis=0))
+    tapered = _tapers(len(values)) * (values - values.mean(axis=0))
     length = max(512, 2 * len(values))
     power = np.abs(np.fft.rfft(tapered, length, axis=1)) ** 2
     return np.fft.rfftfreq(length, tr), 2 * tr * power.mean(axis=0)
@@ -32,7 +39,11 @@ def power_spectra(timecourses: ArrayLike, tr: float) -> tuple[np.ndarray, np.nda
 
 def power_ratio(timecourses: ArrayLike, tr: float) -> np.ndarray:
     """Return each component's area of the spectrum below 0.10 Hz over that above 0.15 Hz."""
-    frequencies, power = power_spectra(timecourses, tr)
+    return ratio_of(*power_spectra(timecourses, tr), tr)
+
+
+def ratio_of(frequencies: np.ndarray, power: np.ndarray, tr: float) -> np.ndarray:
+    """Return the `power_ratio` of `power_spectra`."""
     if tr >= LONGEST_TR_FOR_RATIO:
         raise InputError(
             f"The power ratio does not exist for TR = {tr:g} s: frequencies above "

@@ -1,16 +1,15 @@
 """From a fitted study to its spectra, connectivity and group tests."""
 
 import dataclasses
-from collections.abc import Iterator
+import functools
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from civa_jax.fmri.analysis.connectivity import fnc_difference, mean_fnc
-from civa_jax.fmri.analysis.per_scan import analyse_scan
+from civa_jax.fmri.analysis.gathering import gather
 from civa_jax.fmri.analysis.quality import quality_table
 from civa_jax.fmri.analysis.statistics import group_test
 from civa_jax.fmri.inputs.analysis_tables import check_analysis
@@ -23,9 +22,8 @@ from civa_jax.fmri.results.networks import write_maps
 from civa_jax.fmri.results.record import AnalysisRecord, GroupTestRecord
 from civa_jax.fmri.results.study import Study
 from civa_jax.fmri.results.tables import write_table
+from civa_jax.fmri.workers import Workers
 from civa_jax.notes import Notes, listed
-
-_SPECTRUM_POINTS = 129
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,18 +49,9 @@ class Analysis:
     significant_maps: Any
 
 
-def _mean_spectra(people: list[list[pd.DataFrame]], networks: list[str]) -> pd.DataFrame | None:
-    """Average over people, up to the highest frequency that every TR allows."""
-    if not any(people):
-        return None
-    highest = min(each.index[-1] for own in people for each in own)
-    common = np.linspace(0, highest, _SPECTRUM_POINTS)
-
-    def resampled(one: pd.DataFrame) -> np.ndarray:
-        return np.array([np.interp(common, one.index, column) for column in one.to_numpy().T]).T
-
-    means = [np.mean([resampled(each) for each in own], axis=0) for own in people if own]
-    return pd.DataFrame(np.mean(means, axis=0), common, networks)
+def _person_maps(study: Study, block: slice, ids: list[str]) -> np.ndarray:
+    maps = [study.values(files.subject_file(scan, "maps.nii.gz"))[block].copy() for scan in ids]
+    return maps[0] if len(maps) == 1 else np.mean(maps, axis=0)
 
 
 def _map_differences(
@@ -72,22 +61,17 @@ def _map_differences(
     options: dict[str, Any],
     alpha: float,
     folder: Path,
-    progress: bool,
+    workers: Workers,
 ) -> tuple[Any, list[int]]:
     """Test every voxel of every map; q is corrected within each map."""
     space, n_maps = study.space, len(study.names)
-
-    def person_maps(block: slice) -> Iterator[np.ndarray]:
-        for person in tqdm(
-            design.groups.index, "Testing maps", disable=not progress, unit="subject"
-        ):
-            names = [files.subject_file(scan, "maps.nii.gz") for scan in people[person]]
-            yield np.mean([study.values(name)[block].copy() for name in names], axis=0)
-
+    scans = [people[person] for person in design.groups.index]
     matrix = design_matrix((design.groups == design.contrast[0]).to_numpy(), design.covariates)
     step, (t, q) = maps_at_once(matrix, n_maps, space.size), np.empty((2, n_maps, space.size))
     for block in (slice(first, first + step) for first in range(0, n_maps, step)):
-        test = group_test(person_maps(block), design.groups.tolist(), **options)
+        task = functools.partial(_person_maps, study.for_workers(), block)
+        with workers.mapped(task, scans, "Testing maps") as results:
+            test = group_test((maps for _, maps in results), design.groups.tolist(), **options)
         t[block], q[block] = test.t, test.q
         del test
     write_maps(folder / files.DIFFERENCE_T, t, space)
@@ -97,7 +81,7 @@ def _map_differences(
 
 
 def analyse(
-    study: Study, settings: AnalysisSettings, folder: Path, notes: Notes, progress: bool
+    study: Study, settings: AnalysisSettings, folder: Path, notes: Notes, workers: Workers
 ) -> Analysis:
     """Compute the statistics of ``study``, and write their files under ``folder``."""
     networks, included = study.networks, study.included(settings.exclude)
@@ -108,21 +92,14 @@ def analyse(
             "the fit, and so in the mean maps and the evidence."
         )
     design = check_analysis(included, settings, notes, stated=bool(study.record.settings.manifest))
-    found = {}
-    for scan in tqdm(study.record.inputs.scans, "Connectivity", disable=not progress, unit="scan"):
-        found[scan.id] = analyse_scan(study, scan, settings, notes)
-        table = pd.DataFrame(found[scan.id].fnc, networks, networks)
-        write_table(folder / files.subject_file(scan.id, "fnc.tsv"), table, "component")
-    notes.flush()
-    quality = quality_table(study, found, settings.tr, ids, notes)
+    tested = set() if design is None else set(design.groups.index)
+    found = gather(study, settings, set(ids), tested, folder, workers, notes)
+    quality = quality_table(study, found.freedom, settings.tr, ids, notes)
     write_table(folder / files.QUALITY, quality, "id")
-    by_person = {who: mean_fnc([found[each].fnc for each in own]) for who, own in people.items()}
-    mean = mean_fnc(list(by_person.values()))
+    mean, mean_spectra, ratios = found.fnc, found.spectra, found.power_ratios
     write_table(folder / files.FNC, pd.DataFrame(mean, networks, networks), "component")
-    spectra = [[one for each in own for one in found[each].spectra] for own in people.values()]
-    if (mean_spectra := _mean_spectra(spectra, networks)) is not None:
+    if mean_spectra is not None:
         write_table(folder / files.SPECTRA, mean_spectra, "frequency_hz")
-    ratios = {i: np.mean(own.power_ratios, axis=0) for i, own in found.items() if own.power_ratios}
     ratio_table = pd.DataFrame(ratios, networks).T
     if ratios:
         write_table(folder / files.POWER_RATIO, ratio_table.reindex(study.ids), "id")
@@ -134,11 +111,12 @@ def analyse(
         options["pooled"] = settings.pooled
         write_table(folder / files.GROUPS, design.cells, "participant_id")
         if len(networks) > 1:
-            tested = [by_person[person] for person in design.groups.index]
-            difference = fnc_difference(tested, design.groups.tolist(), networks, **options)
+            own = (map(found.matrices.pop, people[person]) for person in design.groups.index)
+            matrices = np.array([mean_fnc(list(each)) for each in own])
+            difference = fnc_difference(matrices, design.groups.tolist(), networks, **options)
             write_table(folder / files.FNC_DIFFERENCE, difference)
         significant, counts = _map_differences(
-            study, people, design, options, settings.alpha, folder, progress
+            study, people, design, options, settings.alpha, folder, workers
         )
         test = GroupTestRecord(
             contrast=list(design.contrast),

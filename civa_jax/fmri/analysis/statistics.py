@@ -129,7 +129,7 @@ def group_test(
         share = first.variance_of_mean / np.where(variance > 0, variance, 1)
         df = 1 / (share**2 / (first.count - 1) + (1 - share) ** 2 / (second.count - 1))
         t = t_ratio(first.mean - second.mean, variance)
-    return _conclude(t, df, first.mean, second.mean)
+    return _conclude(t, df, first.mean[()], second.mean[()])
 
 
 def paired_test(first: ArrayLike, second: ArrayLike) -> TTest:

@@ -1,12 +1,11 @@
 """Cleaning time courses. Arrays are (volumes, components)."""
 
-import warnings
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import interpolate, signal, stats
 
-from civa_jax.errors import CivaWarning, InputError
+from civa_jax.errors import InputError
+from civa_jax.notes import caution
 from civa_jax.series.scaling import nuisance_basis
 from civa_jax.validation import check_band, finite_array, positive_number
 
@@ -47,10 +46,10 @@ def _filtered(
             continue
         step = f"the {name[:-4]}-pass filter at {edge:g} Hz was skipped"
         if tr is None:
-            warnings.warn(f"TR is unknown, so {step}. Give the TR.", CivaWarning, stacklevel=4)
+            caution(f"TR is unknown, so {step}. Give the TR.", 4)
         elif edge >= 0.5 / tr:
             reason = f"TR = {tr:g} s samples nothing above {0.5 / tr:.3g} Hz"
-            warnings.warn(f"{reason}, so {step}.", CivaWarning, stacklevel=4)
+            caution(f"{reason}, so {step}.", 4)
         else:
             edges[name] = edge
     if not edges or tr is None:

@@ -4,31 +4,35 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from civa_jax.errors import InputError
 from civa_jax.fmri.inputs.scans import Run
-from civa_jax.fmri.spaces.masking import Survey
+from civa_jax.fmri.spaces.masking import Tally
 from civa_jax.notes import Notes, listed
 
 # A first volume is not steady if it is this much brighter, by share and in robust deviations.
 UNSTEADY_SHARE, UNSTEADY_DEVIATIONS = 0.02, 6
-_MOST_UNSTEADY, _BASELINE = 20, 50
+_MOST_UNSTEADY, BASELINE = 20, 50
+_NORMAL_MEDIAN_DEVIATION = special.ndtri(0.75)
 
 
-def blank_volumes(survey: Survey) -> np.ndarray:
+def blank_volumes(tally: Tally) -> np.ndarray:
     """Mark the volumes that another tool has filled with zeros or NaN."""
-    full = np.percentile(survey.filled, 90, method="higher")
-    holed = survey.missing - survey.missing.min() > full / 10
-    return (full > 0) & ((survey.filled < full / 2) | holed)
+    full = np.percentile(tally.filled, 90, method="higher")
+    holed = tally.missing - tally.missing.min() > full / 10
+    return (full > 0) & ((tally.filled < full / 2) | holed)
 
 
 def unsteady_volumes(levels: np.ndarray, blank: np.ndarray) -> np.ndarray:
     """Mark the first volumes, if they are far brighter than the next, and fall towards them."""
-    marks, early = np.zeros(len(levels), bool), levels[~blank][:_BASELINE]
-    usual, spread = np.median(early), stats.median_abs_deviation(early, scale="normal")
+    marks, early = np.zeros(len(levels), bool), levels[~blank][:BASELINE]
+    if len(early) < 10:
+        return marks
+    usual = np.median(early)
+    spread = np.median(np.abs(early - usual)) / _NORMAL_MEDIAN_DEVIATION
     # A scan whose mean was removed has no brightness to go by.
-    if len(early) < 10 or not usual > 20 * spread:
+    if not usual > 20 * spread:
         return marks
     excess = early - usual
     if excess[0] > max(UNSTEADY_SHARE * usual, UNSTEADY_DEVIATIONS * spread):
@@ -37,11 +41,15 @@ def unsteady_volumes(levels: np.ndarray, blank: np.ndarray) -> np.ndarray:
     return marks
 
 
-def censor(run: Run, survey: Survey) -> Run:
+def useless_volumes(tally: Tally) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the blank volumes, and the unsteady ones."""
+    blank = blank_volumes(tally)
+    return blank, unsteady_volumes(tally.level, blank)
+
+
+def censor(run: Run, tally: Tally) -> Run:
     """Return the run with its blank and unsteady volumes censored; itself if there are no more."""
-    blank = blank_volumes(survey)
-    unsteady = unsteady_volumes(survey.level, blank) & ~run.censored
-    blank &= ~run.censored
+    blank, unsteady = (marks & ~run.censored for marks in useless_volumes(tally))
     if not (blank | unsteady).any():
         return run
     censored = run.censored | blank | unsteady

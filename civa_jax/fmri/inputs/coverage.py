@@ -1,30 +1,25 @@
 """Choosing the voxels: a given or automatic mask, less those that some scan cannot supply."""
 
 import dataclasses
-import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
-from tqdm import tqdm
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.inputs.censoring import censor, note_censoring
+from civa_jax.fmri.inputs.censoring import note_censoring
 from civa_jax.fmri.inputs.scans import Run, Scan, with_runs
+from civa_jax.fmri.inputs.surveying import Sighting, Surveyor, unpacked
 from civa_jax.fmri.inputs.versions import same_scan_twice
 from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.images import Image
-from civa_jax.fmri.spaces.masking import Survey, read_mask, survey
+from civa_jax.fmri.spaces.masking import read_mask
 from civa_jax.fmri.spaces.volume import Volume
+from civa_jax.fmri.workers import Workers
 from civa_jax.notes import Notes, listed
-from civa_jax.shell.storage import ArrayCache, digest
 
 # Of the voxels that most masks have: the least that one mask, and that all together, should keep.
 _LEAST_IN_ONE, _LEAST_IN_ALL = 0.9, 0.75
-
-
-def _unpacked(bits: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return np.unpackbits(bits, count=math.prod(shape)).reshape(shape).astype(bool)
 
 
 def intersect_masks(
@@ -38,7 +33,7 @@ def intersect_masks(
             bits[run], votes = np.packbits(inside), votes + inside
     problems.raise_any()
     usual, shared = 2 * votes >= len(masks), votes == len(masks)
-    counts = {run: _unpacked(own, grid.shape)[usual].sum() for run, own in bits.items()}
+    counts = {run: unpacked(own, grid.shape)[usual].sum() for run, own in bits.items()}
     shares = {run: float(count / max(usual.sum(), 1)) for run, count in counts.items()}
     worst = sorted(shares, key=shares.__getitem__)
 
@@ -62,16 +57,37 @@ def intersect_masks(
     return shared, shares
 
 
-def _survey(run: Run, grid: Grid, cache: ArrayCache) -> Survey:
-    key = f"survey-{digest(Survey._fields, run.key, run.censored, grid.shape, grid.affine)}"
-    return Survey(*cache.remember(key, lambda: [*survey(run.volumes(grid), run.censored, grid)]))
-
-
 def _lacks_most(name: object, count: int, n_voxels: int) -> str:
     return (
         f"{name} is constant or not finite in {count:,} of the mask's "
         f"{n_voxels:,} voxels. Check its space and its volumes, or leave it out."
     )
+
+
+def covered(run: Run, sighting: Sighting, mask: np.ndarray) -> Run:
+    """Give a run its share of the mask: by its own mask, or else by its own brightness."""
+    bits = sighting.brain if run.coverage is None else sighting.varying
+    share = float(unpacked(bits, mask.shape)[mask].mean())
+    return dataclasses.replace(run, coverage=min(share, run.coverage or 1))
+
+
+def own_voxels(scan: Scan, sightings: Sequence[Sighting], space: Volume) -> np.ndarray:
+    """Mark the voxels of a fixed space that a scan can supply, or refuse it if they are few."""
+    varying = [unpacked(each.varying, space.inside.shape)[space.inside] for each in sightings]
+    usable = np.asarray(np.all(varying, axis=0))
+    if (count := int((~usable).sum())) > space.size / 2:
+        raise InputError(_lacks_most(scan.describe(), count, space.size))
+    return usable
+
+
+def warn_of_lost_voxels(lost: Counter[str], n_voxels: int, notes: Notes) -> None:
+    """Name the scans that cannot supply all voxels of a fixed space."""
+    if short := [f"{scan}: {count:,}" for scan, count in lost.most_common() if count]:
+        notes.warn(
+            f"Some scans are constant or not finite in part of the mask's {n_voxels:,} "
+            f"voxels ({listed(short, 5)}). Their maps are 0 there, also in the group's maps "
+            "and tests."
+        )
 
 
 class Surveyed:
@@ -84,50 +100,27 @@ class Surveyed:
     def __init__(
         self,
         scans: Sequence[Scan],
-        grid: Grid,
-        auto_censor: bool,
-        cache: ArrayCache,
+        surveyor: Surveyor,
+        copied: Container[str],
+        workers: Workers,
         notes: Notes,
-        progress: bool,
     ) -> None:
-        problems, self._shape, self._votes = Problems(), grid.shape, np.zeros(grid.shape, int)
-        self._usable: dict[str, np.ndarray] = {}
-        self._brain: dict[str, np.ndarray] = {}
+        """Read every run, and leave copies in the cache of those whose ids are ``copied``."""
+        problems, self._shape = Problems(), surveyor.grid.shape
+        self._votes = np.zeros(self._shape, int)
+        self._sightings: dict[str, Sighting] = {}
         first_with: dict[str, Run] = {}
-        runs = {run.id: run for scan in scans for run in scan.runs}
-        for given in tqdm(list(runs.values()), "Checking scans", disable=not progress, unit="scan"):
-            with problems.caught():
-                found = _survey(given, grid, cache)
-                run = runs[given.id] = censor(given, found) if auto_censor else given
-                found = found if run is given else _survey(run, grid, cache)
-                if not found.varying.any():
-                    holed = (found.missing > found.missing.min()).sum()
-                    raise InputError(
-                        f"{run.source.path} has no voxel that is finite and varies in time where "
-                        "the other scans lie"
-                        + (f": {holed} of its volumes hold NaN" if holed else "")
-                        + f". Check the file and its space, or add --exclude {run.id}."
-                    )
-                if (twin := first_with.setdefault(found.values.item(), run)) is not run:
+        items = [(run, run.id in copied) for scan in scans for run in scan.runs]
+        with workers.mapped(surveyor, items, "Reading", problems) as found:
+            for index, sighting in found:
+                run = items[index][0]
+                if (twin := first_with.setdefault(sighting.values, run)) is not run:
                     problems.add(same_scan_twice(twin, run))
-                self._usable[run.id], self._brain[run.id] = map(np.packbits, found[:2])
-                self._votes += found.brain
+                self._sightings[run.id] = sighting
+                self._votes += unpacked(sighting.brain, self._shape)
         problems.raise_any()
-        note_censoring(list(runs.values()), notes)
-        self.scans = with_runs(scans, lambda run: runs[run.id])
-
-    def _varying(self, run: Run) -> np.ndarray:
-        return _unpacked(self._usable[run.id], self._shape)
-
-    def _measure_coverage(self, mask: np.ndarray) -> None:
-        """Give each run its share of the mask: by its own mask, or else by its own brightness."""
-
-        def measured(run: Run) -> Run:
-            bits = self._brain if run.coverage is None else self._usable
-            share = float(_unpacked(bits[run.id], self._shape)[mask].mean())
-            return dataclasses.replace(run, coverage=min(share, run.coverage or 1))
-
-        self.scans = with_runs(self.scans, measured)
+        self.scans = with_runs(scans, lambda run: self._sightings[run.id].noted_in(run))
+        note_censoring([run for scan in self.scans for run in scan.runs], notes)
 
     def choose_voxels(self, given: np.ndarray | None, notes: Notes) -> tuple[np.ndarray, int]:
         """Return the voxels to analyse, and how many of the mask's were dropped.
@@ -138,7 +131,7 @@ class Surveyed:
         mask = 2 * self._votes >= len(runs) if given is None else given
         inside, lost = mask.copy(), Counter[Run]()
         for run in runs:
-            varying = self._varying(run)
+            varying = unpacked(self._sightings[run.id].varying, self._shape)
             lost[run] = int((mask & ~varying).sum())
             inside &= varying
         # What every scan lacks is the mask's doing, and no one scan's.
@@ -158,26 +151,5 @@ class Surveyed:
                 f"Dropped {n_dropped:,} of the mask's {mask.sum():,} voxels, which are constant or "
                 f"not finite in some scan (most in {worst})."
             )
-        self._measure_coverage(mask)
+        self.scans = with_runs(self.scans, lambda run: covered(run, self._sightings[run.id], mask))
         return inside, n_dropped
-
-    def own_voxels(self, space: Volume, notes: Notes) -> Callable[[Scan], np.ndarray]:
-        """Return a function that marks the voxels that a scan can supply, of a fixed space."""
-
-        def usable(scan: Scan) -> np.ndarray:
-            return np.asarray(np.all([self._varying(run)[space.inside] for run in scan.runs], 0))
-
-        problems = Problems()
-        lost = Counter({scan: int((~usable(scan)).sum()) for scan in self.scans})
-        for scan, count in lost.items():
-            if count > space.size / 2:
-                problems.add(_lacks_most(scan.describe(), count, space.size))
-        problems.raise_any()
-        if short := [f"{scan.id}: {count:,}" for scan, count in lost.most_common() if count]:
-            notes.warn(
-                f"Some scans are constant or not finite in part of the mask's {space.size:,} "
-                f"voxels ({listed(short, 5)}). Their maps are 0 there, also in the group's maps "
-                "and tests."
-            )
-        self._measure_coverage(space.inside)
-        return usable

@@ -11,6 +11,7 @@ import pandas as pd
 
 from civa_jax.errors import InputError
 from civa_jax.fmri.inputs import caching
+from civa_jax.fmri.inputs.censoring import BASELINE
 from civa_jax.fmri.inputs.design import testing_bytes
 from civa_jax.fmri.inputs.labels import Labels
 from civa_jax.fmri.inputs.scans import Run, Scan
@@ -19,6 +20,7 @@ from civa_jax.fmri.inputs.table import RunTable
 from civa_jax.fmri.inputs.template import Template
 from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.volume import Volume
+from civa_jax.fmri.workers import Running
 from civa_jax.notes import Notes
 from civa_jax.series.evidence import CONTEST_VOXELS, MOST_PEOPLE
 from civa_jax.series.refinement import Guide
@@ -29,6 +31,8 @@ from civa_jax.shell.storage import ArrayCache
 # The brain's usual share of the field of view; used only until the automatic mask is known.
 _BRAIN_SHARE = 0.3
 _PROGRAM_BYTES = 600 * 2**20
+# More threads may take the estimate up to this share of the limit.
+_MEMORY_SHARE = 0.75
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,9 +55,10 @@ Source = TypeVar("Source", Template, Earlier)
 
 
 class Needs(NamedTuple):
-    """Estimated bytes: the memory of each stage, and the disk of the cache and of the result."""
+    """Estimated bytes: each stage's memory, one scan's, and the cache's and the result's disk."""
 
     stages: dict[str, int]
+    scan: int
     cache: int
     result: int
 
@@ -81,38 +86,74 @@ class Plan(Generic[Source]):
     analysis: AnalysisSettings
     out: Path
     cache: PathLike | bool
+    running: Running
 
     @property
     def runs(self) -> list[Run]:
         """Every scan's runs."""
         return [run for scan in self.scans for run in scan.runs]
 
-    def needs(self, n_voxels: int) -> Needs:
+    @property
+    def _cache_disk(self) -> Path:
+        """A cluster's temporary cache lies in the result's folder, which its workers can see."""
+        in_result = self.cache is False and self.running.scheduler
+        return self.out if in_result else caching.cache_root(self.cache)
+
+    def needs(self, n_voxels: int, n_threads: int = 1) -> Needs:
         """Estimate what the job takes."""
         n_scans, maps = len(self.scans), 4 * self.n_components * n_voxels
-        longest = max(scan.n_volumes for scan in self.scans)
-        reducing = 8 * longest * (3 * n_voxels + 4 * longest)
+        longest, whole = max(scan.n_volumes for scan in self.scans), math.prod(self.grid.shape)
+        surveying = 8 * min(longest, BASELINE) * whole + 16 * longest * n_voxels
+        reducing = max(surveying, 8 * longest * (3 * n_voxels + 4 * longest))
         sampled = 8 * min(n_scans, MOST_PEOPLE) * self.n_components * min(n_voxels, CONTEST_VOXELS)
         checking = sampled + 10 * maps + 500 * n_voxels
-        writing = 4 * self.n_components * (2 * math.prod(self.grid.shape) + 34 * n_voxels)
+        # A scan's maps as they are made, written and waited for; and the group's.
+        own, group = 8 * self.n_components * whole + 10 * maps, 24 * maps
         if self.settings.refine:
-            reducing += writing + 12 * maps
+            reducing += own + 12 * maps
+        n_scans_here = 0 if self.running.scheduler else n_threads
+        reading = n_scans_here * reducing + self.settings.refine * group
+        writing = n_threads * own + group
         if self.analysis.group is not None:
-            writing = max(writing, testing_bytes(n_scans, self.n_components, n_voxels) + 8 * maps)
+            testing = testing_bytes(n_scans, self.n_components, n_voxels)
+            writing = max(writing, testing + n_threads * own)
         solving, cached = 0, min(n_scans, MOST_PEOPLE) * maps
         if isinstance(self.template, Template):
             sizes = n_scans, self.n_components
-            itemsize = np.dtype(self.settings.moments_dtype or self.settings.dtype).itemsize
+            itemsize = np.dtype(self.settings.stored_as).itemsize
             moments = memory.moments_bytes(*sizes, itemsize)
             solutions = 16 * self.settings.runs * math.prod(sizes) * sum(sizes)
             working = max(
-                memory.block_bytes(*sizes, n_voxels), memory.run_bytes(*sizes) + solutions
+                memory.block_bytes(*sizes, n_voxels) + 8 * maps * (n_threads - 1),
+                memory.run_bytes(*sizes) + solutions,
             )
             if self.settings.needs_voxels:  # they are held, and a gradient keeps a copy of R's size
                 working += math.prod(sizes) * n_voxels * itemsize + memory.moments_bytes(*sizes)
             solving, cached = moments + working, n_scans * maps + moments * 6 // 10
-        stages = {"reading": reducing, "solving": solving, "maps": max(checking, writing)}
-        return Needs(stages, cached, (n_scans + 6) * maps)
+        stages = {"reading": reading, "solving": solving, "maps": max(checking, writing)}
+        return Needs(stages, max(reducing, own), cached, (n_scans + 6) * maps)
+
+    def n_threads(self, n_voxels: int) -> int:
+        """Return how many scans to work on at once: as wanted, as far as the memory allows."""
+        room = _MEMORY_SHARE * memory.memory_limit()
+        counts = range(min(self.running.most_threads, len(self.runs)), 1, -1)
+        return next((count for count in counts if self.needs(n_voxels, count).peak <= room), 1)
+
+    def most_pending(self, n_voxels: int) -> int:
+        """Return how many scans' maps may be on their way from a cluster."""
+        spare = _MEMORY_SHARE * memory.memory_limit() - self.needs(n_voxels).peak
+        return max(2, int(spare // (16 * self.n_components * n_voxels)))
+
+    def runs_to_copy(self) -> set[str]:
+        """Return the ids of the runs whose values fit in half of the cache's spare disk."""
+        n_voxels, root = self.expected_voxels, self._cache_disk
+        needs = self.needs(n_voxels, self.n_threads(n_voxels))
+        spare = _free_bytes(root) - needs.cache - needs.result
+        if caching.is_in_memory(root):
+            spare = min(spare, memory.memory_limit() - needs.peak - needs.cache)
+        a_volume = (12 if self.mask is None else 8) * n_voxels
+        sizes = np.cumsum([a_volume * run.n_volumes for run in self.runs], dtype=float)
+        return {run.id for run, size in zip(self.runs, sizes, strict=True) if size < spare / 2}
 
     def check_voxels(self, n_voxels: int) -> None:
         """Refuse a final mask too small for the components, or too large for the machine."""
@@ -141,7 +182,7 @@ class Plan(Generic[Source]):
                 "every voxel. Use --moments-dtype float32, fewer components or no --density."
             )
         if stage == "solving":
-            halved = (self.settings.moments_dtype or self.settings.dtype) == "float32"
+            halved = self.settings.stored_as == "float32"
             return (
                 f"The cause is {len(self.scans)} scans times {self.n_components} components, "
                 "squared. Use fewer components, "
@@ -171,7 +212,7 @@ class Plan(Generic[Source]):
                 f"{self.out} has {memory.in_words(free)} free. Free some space, or choose another "
                 "--out."
             )
-        root = caching.cache_root(self.cache)
+        root = self._cache_disk
         shared = _device(root) == _device(self.out)
         wanted, free = needs.cache + shared * needs.result, _free_bytes(root)
         # What the cache holds may be this job's own, from before an interruption.
@@ -217,9 +258,13 @@ class Plan(Generic[Source]):
             }
             for run in self.runs
         ]
-        needs, n_people = self.needs(self.expected_voxels), len({s.person for s in self.scans})
+        n_threads, n_people = (
+            self.n_threads(self.expected_voxels),
+            len({s.person for s in self.scans}),
+        )
+        needs, scheduler = self.needs(self.expected_voxels, n_threads), self.running.scheduler
         peak, cached, result = map(memory.in_words, (needs.peak, needs.cache, needs.result))
-        root = caching.cache_root(self.cache)
+        root = self._cache_disk
         mask = "automatic, guessed at " if self.mask is None else ""
         return "\n".join(
             [
@@ -231,6 +276,13 @@ class Plan(Generic[Source]):
                 f"Mask:       {mask}{self.expected_voxels:,} voxels",
                 f"Template:   {len(self.template.labels.maps)} maps from {self.template.name}",
                 f"Fit:        {self._work()}",
+                "Workers:    "
+                + (
+                    f"those of {scheduler} (not contacted)"
+                    if scheduler
+                    else f"{n_threads} thread(s)"
+                )
+                + f", with about {memory.in_words(needs.scan)} for each scan at work",
                 f"Memory:     about {peak} of {memory.in_words(memory.memory_limit())}",
                 f"Disk:       about {result} in {self.out} "
                 f"({memory.in_words(_free_bytes(self.out))} free)",

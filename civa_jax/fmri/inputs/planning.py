@@ -23,6 +23,7 @@ from civa_jax.fmri.inputs.versions import refuse_copies
 from civa_jax.fmri.spaces.grid import Grid, common_grid
 from civa_jax.fmri.spaces.images import Image, ImageLike, Images, open_image
 from civa_jax.fmri.spaces.masking import read_mask
+from civa_jax.fmri.workers import Running
 from civa_jax.notes import Notes, listed
 from civa_jax.series.reduction import choose_components
 from civa_jax.series.refinement import refuse_short
@@ -30,7 +31,7 @@ from civa_jax.shell.arguments import PathLike
 
 
 class Destination(NamedTuple):
-    """Where a job writes.
+    """Where a job writes, and where it runs.
 
     Attributes:
         check: Refuses a folder in which these scans' results may not be written.
@@ -40,6 +41,7 @@ class Destination(NamedTuple):
     out: Path
     overwrite: bool
     cache: PathLike | bool
+    running: Running
     check: Callable[[Path, bool, list[Scan]], None]
     manifest: PathLike | None = None
 
@@ -194,7 +196,7 @@ def make_plan(
                 grid.admit(image, notes)
         with problems.caught():
             n_components = components_for(scans, settings, len(template.labels.maps))
-        places = destination.out, destination.cache
+        places = destination.out, destination.cache, destination.running
         plan = Plan(table, scans, grid, template, mask, n_components, settings, analysis, *places)
         with problems.caught():
             if sound and n_components:
@@ -230,7 +232,10 @@ def plan_application(
     if not scans and not problems.messages:
         problems.add("No scan was given. Name the new people's scans.")
     analysis = _checked_analysis(found, analysis, not problems.messages, notes, problems)
-    size, places = len(earlier.guide.maps), (destination.out, destination.cache)
+    size, places = (
+        len(earlier.guide.maps),
+        (destination.out, destination.cache, destination.running),
+    )
     plan = Plan(table, scans, space.grid, earlier, space.inside, size, settings, analysis, *places)
     _admit(space.grid, plan.runs, notes, problems)
     for scan in scans:

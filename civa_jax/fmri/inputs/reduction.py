@@ -1,93 +1,118 @@
-"""Reading the scans one at a time, and keeping their reductions in the cache."""
+"""A scan's scaled values, and what the cache keeps of them."""
 
-from collections.abc import Callable, Iterator, Sequence
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from tqdm import tqdm
 
-from civa_jax.errors import Problems
 from civa_jax.fmri.inputs.scans import Run, Scan
-from civa_jax.fmri.inputs.settings import FitSettings
+from civa_jax.fmri.inputs.surveying import Copy, copy_key
 from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.volume import Volume
+from civa_jax.fmri.workers import Workers
 from civa_jax.notes import Notes
 from civa_jax.series import order
-from civa_jax.series.reduction import Reduction, Remedies, reduce_scan, refuse_low_ranks
+from civa_jax.series.reduction import Reduction, Remedies, reduce_scan
 from civa_jax.series.scaling import Scaled, joined, scale_run
 from civa_jax.shell.storage import ArrayCache, digest
+from civa_jax.shell.threads import unlocked
 
 FLAGS = Remedies("--components {}", "with --labels")
 
 
-class ScanReader:
-    """Gives each scan's scaled values. It holds the last one, so asking twice reads once.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Preparation:
+    """What is done to every scan, and where the outcome is kept. ``copies`` is the `Surveyor`'s."""
 
-    ``usable`` marks the voxels that a scan can supply, where not every scan has them all.
+    space: Volume
+    smoothing: float | None
+    scale_voxels: bool
+    cache: ArrayCache
+    copies: str
+
+    def drop_copies(self, scan: Scan) -> None:
+        """Delete what the first reading left of a scan's values."""
+        for run in scan.runs:
+            self.cache.drop(copy_key(self.copies, run, self.space.grid, self.smoothing))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Reading:
+    """One scan. Its values are read only if the cache lacks something, and then only once.
+
+    Attributes:
+        usable: The voxels that it can supply, where not every scan has them all.
+        copies: Its runs' values by id, where they are in memory already. They are used up.
     """
 
-    def __init__(
-        self,
-        scans: Sequence[Scan],
-        space: Volume,
-        settings: FitSettings,
-        usable: Callable[[Scan], np.ndarray] | None = None,
-    ) -> None:
-        self.scans, self.space, self._settings = scans, space, settings
-        self._usable = usable or (lambda _: np.ones(space.size, bool))
-        self._held: dict[int, Scaled] = {}
+    scan: Scan
+    preparation: Preparation
+    usable: np.ndarray | None = None
+    copies: dict[str, Copy | None] = dataclasses.field(default_factory=dict)
 
-    def __getitem__(self, index: int) -> Scaled:
-        if index not in self._held:
-            self.release()
-            scan = self.scans[index]
-            usable = self._usable(scan)
-            self._held[index] = joined([self._scaled(run, usable) for run in scan.runs]).among(
-                usable
-            )
-        return self._held[index]
+    @unlocked
+    def scaled(self) -> Scaled:
+        """The centred, denoised and scaled values."""
+        usable = np.ones(self.preparation.space.size, bool) if self.usable is None else self.usable
+        return joined([self._scaled(run, usable) for run in self.scan.runs]).among(usable)
 
-    def release(self) -> None:
-        """Free the scan that is held."""
-        self._held.clear()
+    def remember(
+        self, kind: str, compute: Callable[[Scaled], list[np.ndarray]], *more: object
+    ) -> list[np.ndarray]:
+        """Return what the values give, from the cache if it is there. ``more`` also decides it."""
+        how, runs = self.preparation, self.scan.runs
+        smoothing = float(how.smoothing or 0)
+        shared = digest(how.space.grid.affine, how.space.inside, *more, smoothing, how.scale_voxels)
+        key = digest(shared, *(part for r in runs for part in (r.key, r.confounds, r.censored)))
+        return how.cache.remember(f"{kind}-{key}", lambda: compute(self.scaled))
 
-    def key(self, index: int, *more: object) -> str:
-        """Hash all that decides a scan's scaled values, and ``more``."""
-        space, smoothing = self.space, float(self._settings.smoothing or 0)
-        shared = digest(
-            space.grid.affine, space.inside, *more, smoothing, self._settings.scale_voxels
-        )
-        runs = self.scans[index].runs
-        return digest(shared, *(part for r in runs for part in (r.key, r.confounds, r.censored)))
+    def reduction(self, n_components: int) -> Reduction:
+        """Return the principal components."""
+        arrays = self.remember("reduced", lambda x: [*reduce_scan(x, n_components)], n_components)
+        return Reduction(*arrays)
+
+    def _values(self, run: Run) -> np.ndarray:
+        how, space = self.preparation, self.preparation.space
+        if (copy := self.copies.pop(run.id, None)) is None:
+            stored = how.cache.get(copy_key(how.copies, run, space.grid, how.smoothing))
+            copy = Copy(*stored) if stored else None
+        if copy is not None and (values := copy.of(space.inside)) is not None:
+            return values
+        return space.values(run.volumes(space.grid), run.n_volumes, how.smoothing)
 
     def _scaled(self, run: Run, usable: np.ndarray) -> Scaled:
-        grid, smoothing, image = self.space.grid, self._settings.smoothing, run.source.images[0]
-        data = self.space.values(run.volumes(grid), run.n_volumes, smoothing)
+        how, image, data = self.preparation, run.source.images[0], self._values(run)
         if run.censored.any() or not usable.all():
             data = data[np.ix_(~run.censored, usable)]
         step, relative_step = image.rounding
-        if smoothing or not grid.matches(Grid.of(image)):
-            step = (
-                0  # averaging neighbours shrinks signal too, so the step would overstate rounding
-            )
+        if how.smoothing or not how.space.grid.matches(Grid.of(image)):
+            # Averaging neighbours shrinks signal too, so the step would overstate rounding.
+            step = 0
         nuisance = run.nuisance() if run.confounds.size else None
-        steps = step, relative_step
-        return scale_run(data, ~run.censored, nuisance, steps, self._settings.scale_voxels)
+        return scale_run(data, ~run.censored, nuisance, (step, relative_step), how.scale_voxels)
+
+
+def _count_and_rank(preparation: Preparation, scan: Scan) -> np.ndarray:
+    return Reading(scan, preparation).remember(
+        "order", lambda x: [np.array([order.count_sources(x), x.spectrum.rank])]
+    )[0]
 
 
 def estimated_components(
-    reader: ScanReader, n_references: int, cache: ArrayCache, notes: Notes
+    scans: Sequence[Scan],
+    preparation: Preparation,
+    n_references: int,
+    workers: Workers,
+    notes: Notes,
 ) -> int:
     """Return N for ``--components auto``, and say how it was reached."""
-    ranks = [scan.largest_rank for scan in reader.scans]
-
-    def count_of(index: int) -> int:
-        def counted() -> list[np.ndarray]:
-            return [np.array([order.count_sources(reader[index]), reader[index].spectrum.rank])]
-
-        ((count, ranks[index]),) = cache.remember(f"order-{reader.key(index)}", counted)
-        return int(count)
-
-    found = order.estimate_order(count_of, len(ranks))
+    ranks, counts = [scan.largest_rank for scan in scans], {}
+    chosen, task = order.sampled(len(scans)), functools.partial(_count_and_rank, preparation)
+    with workers.mapped(task, [scans[index] for index in chosen], "Counting sources") as results:
+        for place, (count, rank) in results:
+            counts[chosen[place]], ranks[chosen[place]] = int(count), int(rank)
+    found = order.estimate_order(counts.__getitem__, len(ranks))
     n_components = int(order.components_for(found, ranks, n_references))
     reason = "the template needs more" if n_components > found else "some scan allows no more"
     notes.remark(
@@ -98,39 +123,16 @@ def estimated_components(
     return n_components
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class ReducedScans:
     """Every scan's (N, V) components, read from the cache when asked for and made if absent."""
 
-    def __init__(self, reader: ScanReader, n_components: int, cache: ArrayCache) -> None:
-        self.reader, self.n_components, self._cache = reader, n_components, cache
-
-    def reduction(self, index: int) -> Reduction:
-        """Return one scan's whole reduction."""
-        key = f"reduced-{self.reader.key(index, self.n_components)}"
-        return Reduction(
-            *self._cache.remember(
-                key, lambda: list(reduce_scan(self.reader[index], self.n_components))
-            )
-        )
-
-    def reduce_all(self, n_references: int, progress: bool) -> Iterator[tuple[int, float]]:
-        """Fill the cache, yielding each scan's index and the share of its variance that is kept.
-
-        Scans that cannot be read or have too low a rank are refused together at the end.
-        """
-        problems, ranks = Problems(), {}
-        for index in tqdm(range(len(self)), "Reducing", disable=not progress, unit="scan"):
-            with problems.caught():
-                reduction = self.reduction(index)
-                ranks[self.reader.scans[index].describe()] = int(reduction.rank)
-                yield index, float(reduction.explained)
-        self.reader.release()
-        with problems.caught():
-            refuse_low_ranks(ranks, self.n_components, n_references, FLAGS)
-        problems.raise_any()
+    scans: Sequence[Scan]
+    reading: Callable[[Scan], Reading]
+    n_components: int
 
     def __len__(self) -> int:
-        return len(self.reader.scans)
+        return len(self.scans)
 
     def __getitem__(self, index: int) -> np.ndarray:
-        return self.reduction(index).components
+        return self.reading(self.scans[index]).reduction(self.n_components).components

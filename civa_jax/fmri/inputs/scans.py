@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +64,7 @@ class Run:
         n_blank: How many, as blanked by another tool.
         motion: The mean framewise displacement in mm, if known.
         coverage: The share of the cohort's mask that is brain in this run, once it is known.
+        known_key: `key`, once some process has worked it out.
     """
 
     entry: Entry
@@ -74,6 +75,7 @@ class Run:
     n_blank: int = 0
     motion: float | None = None
     coverage: float | None = None
+    known_key: str = ""
 
     @property
     def id(self) -> str:
@@ -93,7 +95,8 @@ class Run:
     @property
     def key(self) -> str:
         """A hash of the volumes in use."""
-        return digest([image.content_key for image in self.source.images], self.n_dropped)
+        images = self.source.images
+        return self.known_key or digest([image.content_key for image in images], self.n_dropped)
 
     def nuisance(self) -> np.ndarray:
         """Return a basis of what is regressed out of the uncensored volumes."""
@@ -171,6 +174,13 @@ def scans_by_person(scans: Iterable[Scan | ScanRecord]) -> dict[str, list[str]]:
     for scan in scans:
         people.setdefault(scan.person, []).append(scan.id)
     return people
+
+
+def by_person(scans: Sequence[Scan | ScanRecord]) -> list[int]:
+    """Return the scans' indices with each person's together, in order of first appearance."""
+    first: dict[str, int] = {}
+    places = [first.setdefault(scan.person, index) for index, scan in enumerate(scans)]
+    return sorted(range(len(scans)), key=places.__getitem__)
 
 
 def with_runs(scans: Iterable[Scan], changed: Callable[[Run], Run]) -> list[Scan]:

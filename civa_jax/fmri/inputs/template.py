@@ -14,6 +14,7 @@ from civa_jax.fmri.inputs.labels import Labels, read_labels
 from civa_jax.fmri.spaces.atlas import atlas_labels
 from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.images import Image, Images, open_image
+from civa_jax.fmri.spaces.volume import Volume
 from civa_jax.notes import Notes, listed
 from civa_jax.shell.arguments import PathLike
 from civa_jax.validation import constant_rows, repeated_rows, standardised
@@ -35,7 +36,9 @@ class Template:
 
     def _pieces(self, image: Image) -> Iterator[np.ndarray]:
         for piece in image.pieces():
-            values = np.nan_to_num(np.array(piece, float), posinf=0, neginf=0)
+            values = np.array(piece, float)
+            if not (finite := np.isfinite(piece)).all():
+                values[~finite] = 0
             if self.regions:
                 yield from (1.0 * (np.abs(values - region) < 0.5) for region in self.regions)
             else:
@@ -56,15 +59,18 @@ class Template:
 
         ``is_brain`` is False where ``inside`` is only the scans' whole field of view.
         """
-        maps, energies, coverage = [], [], 1.0
+        maps, energies, coverage, space = [], [], 1.0, Volume(grid, inside)
         for image in self.images:
             own = Grid.of(image)
             coverage = min(coverage, grid.covered_by(own)[inside].mean())
             volume_ratio = own.voxel_sizes.prod() / grid.voxel_sizes.prod()
             for values in self._pieces(image):
-                values /= np.maximum(np.abs(values).max(axis=(0, 1, 2)), np.finfo(float).tiny)
-                maps += list(grid.place(values, own)[inside].T)
-                energies += list((values**2).sum(axis=(0, 1, 2)) * volume_ratio)
+                values /= np.maximum(
+                    np.maximum(values.max(axis=(0, 1, 2)), -values.min(axis=(0, 1, 2))),
+                    np.finfo(float).tiny,
+                )
+                maps += list(space.rows(grid.place(values, own)))
+                energies += list(np.einsum("xyzm,xyzm->m", values, values) * volume_ratio)
         references = np.array(maps)[self.labels.maps]
         whole = np.maximum(np.array(energies)[self.labels.maps], np.finfo(float).tiny)
         shares = (references**2).sum(axis=1) / whole

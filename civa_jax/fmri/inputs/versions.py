@@ -2,16 +2,17 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from civa_jax.errors import Problems
-from civa_jax.fmri.inputs.reduction import ScanReader
-from civa_jax.fmri.inputs.scans import Run
+from civa_jax.fmri.inputs.reduction import Reading
+from civa_jax.fmri.inputs.scans import Run, Scan
 from civa_jax.notes import Notes, listed
 from civa_jax.series.fingerprints import Fingerprint, agreement, ends, fingerprint
-from civa_jax.shell.storage import ArrayCache, digest
+from civa_jax.series.scaling import Scaled
+from civa_jax.shell.storage import digest
 
 # Agreements of fingerprints; tests hold them against real scans.
 SAME_NOISE, SOME_NOISE, SAME_SIGNAL = 0.5, 0.25, 0.8
@@ -45,39 +46,43 @@ def refuse_copies(runs: Sequence[Run], problems: Problems) -> None:
                 problems.add(same_scan_twice(twin, run))
 
 
-class Versions:
-    """Takes a fingerprint of every run as it is read, and then compares them."""
+def _print(reading: Reading, number: int) -> Fingerprint | None:
+    runs = reading.scan.runs
+    first = sum(run.n_volumes for run in runs[:number])
+    own = slice(first, first + runs[number].n_volumes)
 
-    def __init__(self, reader: ScanReader, cache: ArrayCache) -> None:
-        self._reader, self._cache = reader, cache
+    def taken(scan: Scaled) -> list[np.ndarray]:
+        values = scan.on_all_volumes(reading.preparation.space.block_sums(scan.values))
+        return list(fingerprint(values[own], scan.kept[own]) or ())
+
+    arrays = reading.remember("print", taken, number)
+    return Fingerprint(*arrays) if arrays else None
+
+
+def ends_of(reading: Reading) -> dict[int, np.ndarray]:
+    """Leave a print of each of a scan's runs in the cache, and return their ends by number."""
+    prints = {number: _print(reading, number) for number in range(len(reading.scan.runs))}
+    return {number: ends(taken) for number, taken in prints.items() if taken is not None}
+
+
+class Versions:
+    """Gathers the ends of every run's fingerprint, and then compares the runs."""
+
+    def __init__(self, scans: Sequence[Scan], reading: Callable[[Scan], Reading]) -> None:
+        self._scans, self._reading = scans, reading
         self._places: list[tuple[int, int]] = []
         self._ends: list[np.ndarray] = []
 
-    def _print(self, index: int, number: int) -> Fingerprint | None:
-        reader = self._reader
-
-        def taken() -> list[np.ndarray]:
-            scan, runs = reader[index], reader.scans[index].runs
-            first = sum(run.n_volumes for run in runs[:number])
-            own = slice(first, first + runs[number].n_volumes)
-            values = scan.on_all_volumes(scan.values @ reader.space.blocks)
-            return list(fingerprint(values[own], scan.kept[own]) or ())
-
-        arrays = self._cache.remember(f"print-{reader.key(index, number)}", taken)
-        return Fingerprint(*arrays) if arrays else None
-
-    def see(self, index: int) -> None:
-        """Take a scan's prints, while the reader still holds it."""
-        for number in range(len(self._reader.scans[index].runs)):
-            if (taken := self._print(index, number)) is not None:
-                self._places.append((index, number))
-                self._ends.append(ends(taken))
+    def add(self, index: int, found: dict[int, np.ndarray]) -> None:
+        """Take what `ends_of` gave for a scan."""
+        self._places += [(index, number) for number in found]
+        self._ends += found.values()
 
     def _suspects(self) -> Iterator[tuple[int, int]]:
         """Yield each person's pairs, and others that begin or end alike; in a small study, all."""
         people, is_small = defaultdict(list), len(self._places) <= _ALL_PAIRS_UP_TO
         for at, (index, _) in enumerate(self._places):
-            people[is_small or self._reader.scans[index].person].append(at)
+            people[is_small or self._scans[index].person].append(at)
         for own in people.values():
             yield from itertools.combinations(own, 2)
         for pieces in np.stack(self._ends, axis=1) if self._ends else ():
@@ -87,11 +92,11 @@ class Versions:
 
     def conclude(self, notes: Notes) -> None:
         """Refuse the runs that share their noise, and warn of those that may."""
-        problems, scans, alike = Problems(), self._reader.scans, []
-        for pair in sorted(set(self._suspects())):
-            places = [self._places[at] for at in pair]
+        problems, scans, alike = Problems(), self._scans, []
+        pairs = {tuple(sorted(self._places[at] for at in pair)) for pair in self._suspects()}
+        for places in sorted(pairs):
             one, other = (scans[index].runs[number] for index, number in places)
-            first, second = (self._print(*place) for place in places)
+            first, second = (_print(self._reading(scans[at]), number) for at, number in places)
             assert first is not None
             assert second is not None
             # Short runs agree more by chance.

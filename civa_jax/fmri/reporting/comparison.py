@@ -113,5 +113,5 @@ def compare_studies(
                 "alpha": alpha,
                 "table": comparison.table.to_dict("records"),
             }
-            folder.commit(target, COMPARISON, as_json(provenance() | record))
+            folder.commit(stage, COMPARISON, as_json(provenance() | record))
     return comparison

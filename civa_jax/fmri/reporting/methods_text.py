@@ -147,6 +147,8 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
         f"{method_in_words(study)} (Vu et al., 2024), using civa-jax "
         f"{study.record.versions['civa-jax']} (solver: {fit.solver}; start: {fit.init}; "
         f"seed {fit.seed}; {fit.dtype}).",
+        study.record.convergence.stopped_by == "settled"
+        and "The solver was stopped when the referenced maps and time courses had settled.",
         study.record.order_estimated
         and "The number of components was estimated from the eigenvalues, with at least one for "
         "each reference.",

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
-from nilearn.image import index_img
 
 from civa_jax import plots
 from civa_jax.fmri.analysis.stage import Analysis
@@ -48,7 +48,7 @@ def _facts(study: Study) -> dict[str, str]:
         "Evidence": evidence_in_brief(study.evidence),
         "Method": methods_text.method_in_words(study) + "; then refined" * record.settings.refine,
         "Runs": f"{convergence.n_converged} of {len(convergence.runs)} converged; the one kept "
-        f"took {convergence.n_iter} iterations, to gradient norm {convergence.gradient_norm:.2g}",
+        f"took {convergence.n_iter} iterations ({convergence.ending})",
         "Applied"
         if origin
         else "Fitted": f"{record.created} with civa-jax {record.versions['civa-jax']}",
@@ -60,12 +60,13 @@ def _map_pictures(
 ) -> list[Picture]:
     """Draw the named components on one colour scale, a screenful at a time."""
     volumes = [study.names.index(name) for name in names]
-    limit = float(np.abs(np.asanyarray(maps.dataobj)[..., volumes]).max(initial=0))
+    data = np.asanyarray(maps.dataobj)
+    limit = max((float(np.abs(data[..., volume]).max()) for volume in volumes), default=0)
     marks, pictures = marks_of(study.evidence), []
     for first in range(0, len(names), _MAPS_A_PICTURE):
         part = slice(first, first + _MAPS_A_PICTURE)
         figure = plots.plot_maps(
-            index_img(maps, volumes[part]),
+            nib.Nifti1Image(data[..., volumes[part]], maps.affine),
             names[part],
             mask=study.mask,
             threshold=threshold,
@@ -181,6 +182,12 @@ def _runs(study: Study) -> Section:
         )
     if study.record.applied_from is not None:
         text = f"This is the earlier fit; nothing was solved for these scans. {text}"
+    if convergence.free_settled is False:
+        text += (
+            " The solver stopped once the referenced networks had settled. The free components "
+            "were still turning among themselves, so do not read them one by one; --settle 0 "
+            "lets them finish."
+        )
     if convergence.eased:
         text += " The plateau before the drop is a smoother problem that the solver does first."
     return Section("Convergence and consistency", text, pictures)

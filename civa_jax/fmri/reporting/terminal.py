@@ -17,8 +17,7 @@ def describe_study(study: Study) -> str:
         f"{sizes.n_voxels:,} voxels" + ", refined" * record.settings.refine,
         "The fit"
         + (f" of {origin.folder}, whose networks were applied," if origin else "")
-        + f" {outcome} in {convergence.n_iter} iterations (gradient norm "
-        f"{convergence.gradient_norm:.2g})"
+        + f" {outcome} in {convergence.n_iter} iterations ({convergence.ending})"
         + (f", best of {n} runs" if (n := len(convergence.runs)) > 1 else ""),
         f"Mean similarity to the template: {study.similarities.mean():.2f}",
         f"Evidence: {evidence_in_brief(study.evidence)}",

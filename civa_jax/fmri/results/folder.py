@@ -10,6 +10,7 @@ import errno
 import json
 import os
 import shutil
+import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -100,6 +101,11 @@ def _without_locks(folder: Path) -> InputError:
     )
 
 
+def _clear_staging(folder: Path) -> None:
+    for stage in folder.glob(f"{_STAGING}*"):
+        shutil.rmtree(stage, ignore_errors=True)
+
+
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold a folder against other commands. The lock dies with the process."""
@@ -126,25 +132,30 @@ def locked(folder: Path) -> Iterator[None]:
         raise _without_locks(folder) from error
     try:
         _finish_move(folder)
-        shutil.rmtree(folder / _STAGING, ignore_errors=True)
+        _clear_staging(folder)
         yield
     finally:
-        shutil.rmtree(folder / _STAGING, ignore_errors=True)
+        _clear_staging(folder)
         lock.release()
 
 
 def staging(folder: Path) -> Path:
-    """Return the empty folder in which to write. Call it inside `locked`."""
-    (folder / _STAGING).mkdir()
-    return folder / _STAGING
+    """Return an empty folder in which to write. Call it inside `locked`, which removes it.
+
+    Its name is new, because the workers of a cluster may outlive a command and go on writing.
+    """
+    stage = folder.absolute() / f"{_STAGING}-{uuid.uuid4().hex[:8]}"
+    stage.mkdir()
+    return stage
 
 
-def commit(folder: Path, kind: str, summary: dict[str, Any], keep: Iterable[str] = ()) -> None:
+def commit(stage: Path, kind: str, summary: dict[str, Any], keep: Iterable[str] = ()) -> None:
     """Replace the earlier result, except for the files in ``keep``, by what was staged.
 
     A summary that was loaded keeps its own format version.
     """
-    stage, owned = folder / _STAGING, _owned(folder, kind)
+    folder = stage.parent
+    owned = _owned(folder, kind)
     new = sorted(path.relative_to(stage).as_posix() for path in stage.rglob("*") if path.is_file())
     _refuse_foreign(folder, new, owned)
     files = sorted({*new, *keep})

@@ -1,13 +1,13 @@
 """Writing a fit's files, one subject at a time."""
 
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
-from civa_jax.fmri.inputs.scans import Scan, scans_by_person
+from civa_jax.fmri.inputs.scans import Scan
 from civa_jax.fmri.inputs.table import RunTable
 from civa_jax.fmri.results import layout
 from civa_jax.fmri.results.tables import write_table
@@ -20,37 +20,42 @@ from civa_jax.series.refinement import Guide
 def write_maps(path: Path, maps: np.ndarray, space: Volume, outside: float = 0) -> None:
     """Write (maps, V) values in float32."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    space.to_image(maps.astype(np.float32), outside).to_filename(path)
+    space.save(path, maps.astype(np.float32, copy=False), outside)
 
 
-def write_networks(
-    folder: Path,
-    scans: Sequence[Scan],
-    networks_of: Callable[[int], ScanNetworks],
-    names: list[str],
-    space: Volume,
-    progress: bool,
+def write_scan(
+    folder: Path, subject: str, networks: ScanNetworks, names: list[str], space: Volume
 ) -> None:
-    """Write the networks of each scan, given its index, and the group's maps and mask.
+    """Write one scan's maps and time courses."""
+    write_maps(folder / layout.subject_file(subject, "maps.nii.gz"), networks.maps, space)
+    table = pd.DataFrame(networks.timecourses, None, names)
+    write_table(folder / layout.subject_file(subject, "timecourses.tsv"), table)
 
-    One person alone has no t, and gets maps of zeros.
-    """
-    index_of = {scan.id: index for index, scan in enumerate(scans)}
-    people = scans_by_person(scans)
-    group = RunningMoments()
-    for ids in tqdm(people.values(), "Writing maps", disable=not progress, unit="subject"):
-        own = RunningMoments()
-        for subject in ids:
-            maps, timecourses = networks_of(index_of[subject])
-            own.add(maps)
-            write_maps(folder / layout.subject_file(subject, "maps.nii.gz"), maps, space)
-            table = pd.DataFrame(timecourses, None, names)
-            write_table(folder / layout.subject_file(subject, "timecourses.tsv"), table)
-        group.add(own.mean)
-    write_maps(folder / layout.MEAN_MAPS, group.mean, space)
-    t = t_ratio(group.mean, group.variance_of_mean) if group.count > 1 else 0 * group.mean
-    write_maps(folder / layout.T_MAPS, t, space)
-    space.to_image(np.ones(space.size, np.uint8)).to_filename(folder / layout.MASK)
+
+class GroupMaps:
+    """The moments over people of the maps of scans, which must come in `by_person` order."""
+
+    def __init__(self, scans: Sequence[Scan]) -> None:
+        self._scans, self._n_scans = scans, Counter(scan.person for scan in scans)
+        self._own, self._group = RunningMoments(), RunningMoments()
+
+    def add(self, index: int, maps: np.ndarray) -> None:
+        """Take in a scan's maps."""
+        if (n_scans := self._n_scans[self._scans[index].person]) == 1:
+            self._group.add(maps)
+            return
+        self._own.add(maps)
+        if self._own.count == n_scans:
+            self._group.add(self._own.mean)
+            self._own = RunningMoments()
+
+    def write(self, folder: Path, space: Volume) -> None:
+        """Write the mean, the t and the mask. One person alone has no t, and gets zeros."""
+        group = self._group
+        write_maps(folder / layout.MEAN_MAPS, group.mean, space)
+        t = t_ratio(group.mean, group.variance_of_mean) if group.count > 1 else 0 * group.mean
+        write_maps(folder / layout.T_MAPS, t, space)
+        space.save(folder / layout.MASK, np.ones(space.size, np.uint8))
 
 
 def write_guide(folder: Path, guide: Guide, space: Volume) -> None:

@@ -66,7 +66,10 @@ class SeedOutcome:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Convergence:
-    """How the kept run ended, and all runs; ``eased`` ones began on a smoother problem."""
+    """How the kept run ended, and all runs; ``eased`` ones began on a smoother problem.
+
+    ``stopped_by`` and ``free_settled`` are those of `Result`, and unknown in format 1.
+    """
 
     converged: bool
     n_iter: int
@@ -75,6 +78,18 @@ class Convergence:
     best_run: int
     runs: list[SeedOutcome]
     eased: bool
+    stopped_by: str = ""
+    free_settled: bool | None = None
+
+    @property
+    def ending(self) -> str:
+        """How the kept run stood at its end, in words."""
+        if self.stopped_by != "settled":
+            return f"gradient norm {self.gradient_norm:.2g}"
+        free = {True: ", and the free components too", False: "; the free components had not"}
+        return "the networks had settled" + (
+            "" if self.free_settled is None else free[self.free_settled]
+        )
 
     @property
     def n_converged(self) -> int:

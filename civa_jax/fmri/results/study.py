@@ -1,5 +1,6 @@
 """A result folder, loaded. docs/results.md describes the format."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -208,10 +209,18 @@ class Study:
         rows, columns = np.triu_indices(len(names), 1)
         return self._table(FNC_DIFFERENCE).assign(a=names[rows], b=names[columns])
 
+    def for_workers(self) -> "Study":
+        """Internal: return it as another process can read it, from any working folder."""
+        return self if self.folder.is_absolute() else Study(self.folder.absolute(), self.summary)
+
+    @functools.cached_property
+    def _scans(self) -> dict[str, ScanRecord]:
+        return {scan.id: scan for scan in self.record.inputs.scans}
+
     def _scan(self, subject: str) -> ScanRecord:
-        if subject not in self.ids:
+        if subject not in self._scans:
             raise InputError(f"{self.folder} has no subject {subject!r}, only {listed(self.ids)}.")
-        return self.record.inputs.scans[self.ids.index(subject)]
+        return self._scans[subject]
 
     def damaged(self, name: str, cause: object) -> InputError:
         """Internal: return the error for one of the folder's files."""
@@ -231,6 +240,13 @@ class Study:
     def _numbers(
         self, name: str, shape: tuple[int, int], *, labelled: bool = False, gaps: bool = False
     ) -> np.ndarray:
+        if not labelled:  # every scan has such tables, and NumPy reads sound ones far sooner
+            with contextlib.suppress(OSError, ValueError):
+                lines = (self.folder / name).read_text(encoding="utf-8").split("\n")[1:-1]
+                if len(lines) == shape[0] and all(lines):
+                    values = np.loadtxt(lines, delimiter="\t", comments=None, ndmin=2)
+                    if values.shape == shape and np.isfinite(values).all():
+                        return values
         table = self._table(name).iloc[:, int(labelled) :]
         values = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
         if values.shape != shape or not (gaps or np.isfinite(values).all()):

@@ -61,6 +61,8 @@ class Solution(NamedTuple):
                 best_run=runs.best_index,
                 runs=outcomes,
                 eased=solved.eased,
+                stopped_by=best.stopped_by,
+                free_settled=best.free_settled,
             ),
             records.Consistency(
                 cross_joint_isi=runs.cross_joint_isi.tolist(),

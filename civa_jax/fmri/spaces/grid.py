@@ -123,15 +123,17 @@ class Grid:
         own = Grid.of(image)
         return (self.place(piece, own, interpolation) for piece in image.pieces())
 
-    def to_image(self, values: np.ndarray, inside: np.ndarray, outside: float = 0) -> Any:
-        """Make an image, stored like the scans, from (V,) or (maps, V) values in a mask."""
-        volumes = np.full((*self.shape, *values.shape[:-1]), outside, values.dtype, order="F")
-        volumes[inside] = values.T
-        back = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), self.orientation)
-        image = nib.Nifti1Image(orientations.apply_orientation(volumes, back), self.stored_affine)
+    def blank_image(self, more: tuple[int, ...], dtype: Any, fill: float) -> tuple[Any, np.ndarray]:
+        """Return an image stored like the scans, and a 4D view of it on this grid."""
+        shape = [self.shape[int(axis)] for axis in self.orientation[:, 0]]
+        stored = np.zeros((*shape, *more), dtype, order="F")
+        if fill:
+            stored.fill(fill)
+        image = nib.Nifti1Image(stored, self.stored_affine)
         image.set_sform(self.stored_affine, self.space_code)
         image.header.set_xyzt_units("mm")
-        return image
+        volumes = stored if more else stored[..., None]
+        return image, orientations.apply_orientation(volumes, self.orientation)
 
 
 def _forms_disagree(header: Any) -> bool:

@@ -2,12 +2,11 @@
 
 import contextlib
 import dataclasses
-import functools
 import hashlib
 import math
 import os
+import threading
 import warnings
-import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -15,13 +14,14 @@ from typing import Any, TypeAlias
 import nibabel as nib
 import numpy as np
 from nibabel.arrayproxy import ArrayProxy
-from nibabel.openers import ImageOpener
 from nibabel.spatialimages import SpatialImage
 
 from civa_jax.errors import InputError
+from civa_jax.fmri.spaces import compression
 from civa_jax.shell import memory
 from civa_jax.shell.arguments import PathLike
 from civa_jax.shell.storage import digest
+from civa_jax.shell.threads import unlocked
 
 ImageLike: TypeAlias = PathLike | SpatialImage
 Images: TypeAlias = ImageLike | Iterable[ImageLike]
@@ -29,7 +29,7 @@ Images: TypeAlias = ImageLike | Iterable[ImageLike]
 SUFFIXES = (".nii.gz", ".nii.bz2", ".nii", ".hdr.gz", ".img.gz", ".hdr", ".img")
 _PIECE_BYTES = 64 * 2**20
 _MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
-_READ_ERRORS = (OSError, EOFError, ValueError, zlib.error)
+_loading = threading.Lock()  # for `warnings.catch_warnings`
 
 
 def image_stem(name: str) -> str | None:
@@ -90,17 +90,17 @@ class Image:
                 if self.path is None:
                     volumes: Any = np.asanyarray(stored).reshape(self.shape)
                 else:
-                    file = stack.enter_context(ImageOpener(str(self.path)))
+                    file = stack.enter_context(compression.opened(self.path))
                     layout = self.shape, stored.dtype, stored.offset, stored.slope, stored.inter
-                    volumes = ArrayProxy(file.fobj, layout, mmap=False)
+                    volumes = ArrayProxy(file, layout, mmap=False)
                 for first in range(0, self.n_volumes, step):
                     yield volumes[..., first : first + step]
                 if self.path is not None:
                     file.read(1)  # a compressed file's checksum is tested only at its end
-        except _READ_ERRORS as error:
+        except compression.READ_ERRORS as error:
             raise _damaged(self.name, error) from error
 
-    @functools.cached_property
+    @unlocked
     def content_key(self) -> str:
         """A hash of all that decides the values and where they lie."""
         stored = self.source.dataobj
@@ -127,7 +127,7 @@ def _load(path: Path) -> Any:
     if path.stat().st_size == 0:
         raise InputError(f"{path} is empty (0 bytes). Copy or create it again.")
     try:
-        with warnings.catch_warnings():
+        with _loading, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return nib.load(path)
     except Exception as error:  # nibabel raises a dozen kinds for a bad header
@@ -150,9 +150,9 @@ def _check_length(image: Image) -> None:
                 file.seek(-4, os.SEEK_END)
                 if int.from_bytes(file.read(), "little") == expected % 2**32:
                     return
-            with ImageOpener(str(image.path)) as file:
+            with compression.opened(image.path) as file:
                 length = sum(map(len, iter(lambda: file.read(2**24), b"")))
-    except _READ_ERRORS as error:
+    except compression.READ_ERRORS as error:
         raise _damaged(str(image.path), error) from error
     if length < expected:
         raise _damaged(image.name, f"{length:,} of {expected:,} bytes")
@@ -185,7 +185,8 @@ def open_image(given: Any, label: str = "the image") -> Image:
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise InputError(f"{name} has no usable affine. Repair its header's sform or qform.")
     affine[:3] *= _MILLIMETRES.get(header_units(source)[0], 1.0)
-    image = Image(name, source, Path(stored.file_like) if on_disk else None, shape, affine)
+    path = Path(stored.file_like).absolute() if on_disk else None
+    image = Image(name, source, path, shape, affine)
     _check_length(image)
     return image
 

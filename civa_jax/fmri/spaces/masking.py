@@ -1,6 +1,6 @@
 """Masks: reading one, and finding the brain in a scan."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from civa_jax.notes import Notes
 from civa_jax.shell.storage import digest
 
 _HALO_SHARE = 0.35
+_MARGIN = 2  # in voxels
 
 
 def read_mask(image: Image, grid: Grid, notes: Notes) -> np.ndarray:
@@ -61,29 +62,58 @@ def automatic_mask(mean: np.ndarray, spread: np.ndarray, varying: np.ndarray) ->
     return varying & (spread > 0.2 * _upper_level(spread[varying]))
 
 
-class Survey(NamedTuple):
-    """One pass over a run.
+def generous_mask(piece: np.ndarray) -> np.ndarray:
+    """Guess from a run's first volumes which voxels the cohort's automatic mask may hold."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        size = np.nan_to_num(np.abs(piece[..., :3].astype(float)).max(axis=3), posinf=0)
+    bright = size > 0.2 * _upper_level(size)
+    return ndimage.maximum_filter(bright, 2 * _MARGIN + 1)
+
+
+class Tally(NamedTuple):
+    """Three numbers for each volume.
 
     Attributes:
-        varying: The voxels that are finite and vary in the volumes that are not censored.
-        brain: The automatic mask.
-        values: A hash of the values.
-        filled: For each volume, how many voxels are finite and not 0; none if all are the same.
+        filled: How many voxels are finite and not 0; none if all are the same.
         missing: How many are not finite.
         level: The sum of those that are finite.
     """
 
-    varying: np.ndarray
-    brain: np.ndarray
-    values: np.ndarray
     filled: np.ndarray
     missing: np.ndarray
     level: np.ndarray
 
 
+class Survey(NamedTuple):
+    """One pass over a run.
+
+    Attributes:
+        varying: The voxels that are finite and vary in the volumes that were not left out.
+        brain: The automatic mask.
+        values: A hash of the values.
+        tally: Of all volumes.
+        left_out: Marks the volumes that count in ``tally`` alone.
+    """
+
+    varying: np.ndarray
+    brain: np.ndarray
+    values: np.ndarray
+    tally: Tally
+    left_out: np.ndarray
+
+
+def _sum(values: np.ndarray, axis: int) -> np.ndarray:
+    """Sum in float64. Short integers give the same exact sum sooner as integers."""
+    if values.dtype.kind in "iu" and values.itemsize <= 2 and values.shape[axis] < 2**15:
+        return values.sum(axis=axis, dtype=np.int32).astype(float)
+    return values.sum(axis=axis, dtype=float)
+
+
 def _tally(volume: np.ndarray) -> tuple[int, int, float]:
     values = volume.ravel("K")
-    if not np.isfinite(level := values.sum(dtype=float)):
+    if values.dtype.kind in "iu":
+        level = _sum(values.reshape(max(volume.shape), -1), 0).sum()
+    elif not np.isfinite(level := values.sum(dtype=float)):
         values = values[np.isfinite(values)]
         level = values.sum(dtype=float)
     constant = not values.size or values.min() == values.max()
@@ -91,22 +121,40 @@ def _tally(volume: np.ndarray) -> tuple[int, int, float]:
     return filled, volume.size - values.size, level
 
 
-def survey(pieces: Iterable[np.ndarray], censored: np.ndarray, grid: Grid) -> Survey:
-    """Look at every voxel of a run once."""
-    lowest, highest = np.full(grid.shape, np.inf), np.full(grid.shape, -np.inf)
-    total, first, tallies = np.zeros(grid.shape), 0, []
+def survey(
+    pieces: Iterable[np.ndarray],
+    censored: np.ndarray,
+    grid: Grid,
+    judge: Callable[[Tally], np.ndarray] | None = None,
+    judged_after: int = 0,
+) -> Survey:
+    """Look at every voxel of a run once.
+
+    ``judge`` marks more volumes to leave out, going by the tally of those read so far. It is first
+    asked after ``judged_after`` volumes.
+    """
+    lowest, highest = (np.full(grid.shape, bound, order="F") for bound in (np.inf, -np.inf))
+    total, left_out = np.zeros(grid.shape, order="F"), censored.copy()
+    first, tallies, waiting = 0, list[tuple[int, int, float]](), []
     with np.errstate(invalid="ignore", over="ignore"):
         for piece in pieces:
             tallies += [_tally(volume) for volume in np.moveaxis(piece, 3, 0)]
-            kept = ~censored[first : first + piece.shape[3]]
-            first += piece.shape[3]
-            if kept.any():
-                used = piece if kept.all() else piece[..., kept]
-                lowest = np.minimum(lowest, used.min(axis=3))
-                highest = np.maximum(highest, used.max(axis=3))
-                total += used.sum(axis=3, dtype=float)
+            waiting.append(piece)
+            if judge is not None:
+                if len(tallies) < min(judged_after, len(censored)):
+                    continue
+                left_out[first : len(tallies)] |= judge(Tally(*np.array(tallies, float).T))[first:]
+            while waiting:
+                piece = waiting.pop(0)
+                kept = ~left_out[first : first + piece.shape[3]]
+                first += piece.shape[3]
+                if kept.any():
+                    used = piece if kept.all() else piece[..., kept]
+                    np.minimum(lowest, used.min(axis=3), out=lowest)
+                    np.maximum(highest, used.max(axis=3), out=highest)
+                    total += _sum(used, 3)
         spread = highest - lowest
         varying = np.isfinite(total) & (spread > 1e-12 * np.maximum(highest, -lowest))
-    brain = automatic_mask(total / (~censored).sum(), spread, varying)
+    brain = automatic_mask(total / max((~left_out).sum(), 1), spread, varying)
     values = np.array(digest(lowest[varying], highest[varying]))
-    return Survey(varying, brain, values, *np.array(tallies, float).T)
+    return Survey(varying, brain, values, Tally(*np.array(tallies, float).T), left_out)

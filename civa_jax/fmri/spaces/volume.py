@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import nibabel as nib
@@ -10,6 +11,7 @@ import numpy as np
 from nilearn.image import smooth_img
 from scipy import ndimage, sparse
 
+from civa_jax.fmri.spaces import compression
 from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.images import Image
 from civa_jax.series.cohort import evenly
@@ -37,17 +39,41 @@ class Volume:
         """V."""
         return int(self.inside.sum())
 
+    @functools.cached_property
+    def _places(self) -> dict[tuple[Any, ...], np.ndarray]:
+        return {}
+
+    def _flat(self, volumes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return 4D volumes as rows in the order of their memory, and the mask's places in a row.
+
+        Indexing by the mask would jump between volumes for every value, which is far slower.
+        """
+        steps = np.array(volumes.strides[:3])
+        flips, order = tuple(np.flatnonzero(steps < 0).tolist()), tuple(np.argsort(-abs(steps)))
+        stored = np.flip(volumes, flips).transpose(3, *order)
+        if (flips, order) not in self._places:
+            numbers = np.arange(self.inside.size).reshape(stored.shape[1:])
+            self._places[flips, order] = np.flip(numbers.transpose(np.argsort(order)), flips)[
+                self.inside
+            ]
+        return stored.reshape(len(stored), -1), self._places[flips, order]
+
+    def rows(self, piece: np.ndarray, smoothing: float | None = None) -> np.ndarray:
+        """Return the (volumes, V) values of a 4D piece on the grid; ``smoothing`` is in mm."""
+        if smoothing:
+            whole = np.isfinite(piece).all(axis=3, keepdims=True)
+            image = nib.Nifti1Image(np.where(whole, piece, 0).astype(float), self.grid.affine)
+            piece = smooth_img(image, smoothing).get_fdata()
+        flat, places = self._flat(piece)
+        return flat.take(places, axis=1, mode="wrap")  # which spares a check of each index
+
     def values(
         self, pieces: Iterable[np.ndarray], n_volumes: int, smoothing: float | None = None
     ) -> np.ndarray:
-        """Return the (volumes, V) values of 4D pieces on the grid; ``smoothing`` is in mm."""
+        """Return the `rows` of several pieces, in float64."""
         data, first = np.empty((n_volumes, self.size)), 0
         for piece in pieces:
-            if smoothing:
-                whole = np.isfinite(piece).all(axis=3, keepdims=True)
-                image = nib.Nifti1Image(np.where(whole, piece, 0).astype(float), self.grid.affine)
-                piece = smooth_img(image, smoothing).get_fdata()
-            data[first : first + piece.shape[3]] = piece[self.inside].T
+            data[first : first + piece.shape[3]] = self.rows(piece, smoothing)
             first += piece.shape[3]
         return data
 
@@ -57,7 +83,24 @@ class Volume:
 
     def to_image(self, values: np.ndarray, outside: float = 0) -> Any:
         """Make an image, stored like the scans, from (V,) or (maps, V) values."""
-        return self.grid.to_image(values, self.inside, outside)
+        maps = np.atleast_2d(values)
+        image, volumes = self.grid.blank_image(values.shape[:-1], values.dtype, outside)
+        flat, places = self._flat(volumes)
+        for row, own in zip(flat, maps, strict=True):
+            row[places] = own
+        return image
+
+    def save(self, path: Path, values: np.ndarray, outside: float = 0) -> None:
+        """Write what `to_image` gives as ``.nii.gz``, through a buffer of one volume."""
+        image, volumes = self.grid.blank_image((), values.dtype, outside)
+        (buffer,), places = self._flat(volumes)
+        image.header.set_data_shape((*image.shape, *values.shape[:-1]))
+        image.header.set_slope_inter(1, 0)
+        with compression.created(path) as stream:
+            image.header.write_to(stream)
+            for row in np.atleast_2d(values):
+                buffer[places] = row
+                stream.write(buffer.data)
 
     def neighbours(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each axis, return two indices into the voxels that pair them with the next."""
@@ -98,8 +141,12 @@ class Volume:
         ]
 
     @functools.cached_property
-    def blocks(self) -> sparse.csr_array:
-        """(V, blocks): sums over cubes of about 10 mm, which smoothing and resampling keep."""
+    def _blocks(self) -> sparse.csr_array:
         steps = np.maximum(np.round(_BLOCK_MM / self.grid.voxel_sizes), 1)
-        _, block = np.unique(np.argwhere(self.inside) // steps, axis=0, return_inverse=True)
-        return sparse.csr_array((np.ones(self.size), (np.arange(self.size), block.ravel())))
+        cubes = (np.argwhere(self.inside) // steps).astype(int)
+        _, block = np.unique(np.ravel_multi_index(cubes.T, self.grid.shape), return_inverse=True)
+        return sparse.csr_array((np.ones(self.size), (block, np.arange(self.size))))
+
+    def block_sums(self, values: np.ndarray) -> np.ndarray:
+        """Sum (volumes, V) over cubes of about 10 mm, which smoothing and resampling keep."""
+        return np.array([self._blocks @ row for row in values])

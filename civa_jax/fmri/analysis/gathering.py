@@ -1,0 +1,96 @@
+"""Summing up the scans' analyses one person at a time, so that memory hardly grows."""
+
+import functools
+import itertools
+from collections.abc import Container
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from civa_jax.fmri.analysis.connectivity import fisher_z, mean_fnc
+from civa_jax.fmri.analysis.per_scan import analyse_scan
+from civa_jax.fmri.inputs.scans import by_person
+from civa_jax.fmri.inputs.settings import AnalysisSettings
+from civa_jax.fmri.results.study import Study
+from civa_jax.fmri.workers import Workers
+from civa_jax.notes import Notes
+from civa_jax.series.cohort import RunningMoments
+
+_SPECTRUM_POINTS = 129
+
+
+class Gathered(NamedTuple):
+    """The means over the included people, and the little that is kept of each scan.
+
+    Attributes:
+        matrices: The FNC of the scans that were asked for.
+        freedom: Each scan's degrees of freedom, and those in the band.
+        power_ratios: Each scan's, where it has any.
+    """
+
+    fnc: np.ndarray
+    spectra: pd.DataFrame | None
+    matrices: dict[str, np.ndarray]
+    freedom: dict[str, tuple[int, float]]
+    power_ratios: dict[str, np.ndarray]
+
+
+class _MeanSpectra:
+    """The mean over people, up to the highest frequency that every TR allows."""
+
+    def __init__(self) -> None:
+        self._sums: dict[tuple[int, float], Any] = {}  # for each grid of frequencies
+        self._count = 0
+
+    def add(self, own: list[pd.DataFrame]) -> None:
+        self._count += bool(own)
+        for each in own:
+            grid = len(each), each.index[-1]
+            self._sums[grid] = self._sums.get(grid, 0) + each / len(own)
+
+    def table(self, networks: list[str]) -> pd.DataFrame | None:
+        if not self._count:
+            return None
+        common = np.linspace(0, min(highest for _, highest in self._sums), _SPECTRUM_POINTS)
+        resampled = (
+            np.array([np.interp(common, each.index, column) for column in each.to_numpy().T]).T
+            for each in self._sums.values()
+        )
+        return pd.DataFrame(sum(resampled) / self._count, common, networks)
+
+
+def gather(
+    study: Study,
+    settings: AnalysisSettings,
+    included: Container[str],
+    tested: Container[str],
+    folder: Path,
+    workers: Workers,
+    notes: Notes,
+) -> Gathered:
+    """Analyse every scan and write its FNC. The ``tested`` people's scans keep theirs in memory."""
+    scans = [study.record.inputs.scans[index] for index in by_person(study.record.inputs.scans)]
+    mean, spectra, found = RunningMoments(), _MeanSpectra(), Gathered(np.empty(0), None, {}, {}, {})
+    task = functools.partial(analyse_scan, study.for_workers(), settings, folder)
+    with workers.mapped(task, scans, "Connectivity") as results:
+        for person, own in itertools.groupby(results, lambda pair: scans[pair[0]].person):
+            used = {}
+            for index, each in own:
+                subject = scans[index].id
+                found.freedom[subject] = each.degrees_of_freedom, each.in_band
+                if each.power_ratios:
+                    found.power_ratios[subject] = np.mean(each.power_ratios, axis=0)
+                for caution in each.cautions:
+                    notes.about(*caution)
+                if subject in included:
+                    used[subject] = each
+            if used:
+                mean.add(fisher_z(mean_fnc([each.fnc for each in used.values()])))
+                spectra.add([one for each in used.values() for one in each.spectra])
+            if person in tested:
+                found.matrices.update({subject: each.fnc for subject, each in used.items()})
+    notes.flush()
+    matrix = np.where(np.eye(len(mean.mean), dtype=bool), 1, np.tanh(mean.mean))
+    return found._replace(fnc=matrix, spectra=spectra.table(study.networks))

@@ -1,0 +1,32 @@
+"""Reading and writing standard gzip files through ISA-L, which is several times zlib's speed."""
+
+import contextlib
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from isal import igzip, isal_zlib
+from nibabel.openers import ImageOpener
+
+READ_ERRORS: tuple[Any, ...] = (
+    OSError,
+    EOFError,
+    ValueError,
+    zlib.error,
+    isal_zlib.error,
+)
+
+
+def opened(path: Path) -> IO[bytes]:
+    """Open a file for reading its content, compressed or not."""
+    if path.suffix.lower() == ".gz":
+        return igzip.open(path)
+    return ImageOpener(str(path)).fobj  # type: ignore[return-value]
+
+
+@contextlib.contextmanager
+def created(path: Path) -> Iterator[IO[bytes]]:
+    """Open a gzip file for writing. Equal contents give equal bytes."""
+    with path.open("wb") as file, igzip.IGzipFile("", "wb", 1, file, mtime=0) as stream:
+        yield stream  # type: ignore[misc]
