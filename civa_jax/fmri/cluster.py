@@ -58,7 +58,6 @@ class Cluster:
 
     def __init__(self, client: Any, address: str, folder: Path, cache: ArrayCache | None) -> None:
         self._client, self._address, self._folder, self._cache = client, address, folder, cache
-        self._executor: concurrent.futures.Executor = client.get_executor(pure=False)
 
     def _lost(self, cause: object) -> ClusterError:
         return ClusterError(
@@ -90,7 +89,8 @@ class Cluster:
 
         def submit(item: Item) -> concurrent.futures.Future[bytes]:
             sent = civa_jax.__version__, (path, checksum, probes), pickle.dumps(item)
-            return self._executor.submit(_on_worker, *sent)
+            # The futures of `get_executor` never end if fetching their result fails. These raise.
+            return self._client.submit(_on_worker, *sent, pure=False)
 
         def ahead() -> int:
             # Workers come and go, and a cluster that adapts grows only while tasks are waiting.

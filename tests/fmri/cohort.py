@@ -84,3 +84,10 @@ def fmriprep(root, name, values, table=None, mask=INSIDE, space="_space-MNI152NL
 def contents(folder):
     files = (path for path in folder.rglob("*") if path.is_file() and path.name != ".civa-lock")
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def results_in(folder):
+    """Return a result's files, less the two that hold times and places."""
+    return {
+        n: raw for n, raw in contents(folder).items() if n not in ("summary.json", "report.html")
+    }
