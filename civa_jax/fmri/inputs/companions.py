@@ -60,21 +60,35 @@ def participants_of(scan: Path) -> Path | None:
     return _first(folder / "participants.tsv" for folder in (root, *above))
 
 
-def sidecar_value(scan: Path, key: str) -> tuple[Any, Path] | None:
-    """Look a key up in a scan's own JSON file, then in those that BIDS lets it inherit."""
-    scan = Path(os.path.abspath(scan))
-    sidecars, own = [scan.with_name(f"{_stem(scan)}.json")], {*_stem(scan).split("_"), "bold"}
-    for folder in scan.parents[:4] if any(part.startswith("sub-") for part in own) else ():
-        fitting = [p for p in folder.glob("[!.]*.json") if {*p.stem.split("_")} <= own]
-        fitting = [path for path in fitting if path.stem.endswith("bold")]
-        sidecars += sorted(fitting, key=lambda path: -path.name.count("_"))
-        if not re.fullmatch(r"func|(sub|ses)-.+", folder.name):
-            break
-    for sidecar in filter(os.path.lexists, sidecars):
-        try:
-            fields = json.loads(read_text(sidecar))
-        except json.JSONDecodeError as error:
-            raise InputError(f"{sidecar} is not valid JSON ({error}). Repair it.") from error
-        if isinstance(fields, dict) and fields.get(key) is not None:
-            return fields[key], sidecar
-    return None
+class Sidecars:
+    """Finds JSON files. Each folder is listed once, since it may hold thousands of scans."""
+
+    def __init__(self) -> None:
+        self._listed: dict[Path, dict[str, list[Path]]] = {}
+
+    def _inherited(self, folder: Path, own: set[str]) -> list[Path]:
+        if folder not in self._listed:
+            by_person = self._listed[folder] = {}
+            for path in folder.glob("[!.]*bold.json"):
+                person = next((p for p in path.stem.split("_") if p.startswith("sub-")), "bold")
+                by_person.setdefault(person, []).append(path)
+        near = (path for part in sorted(own) for path in self._listed[folder].get(part, ()))
+        fitting = [path for path in near if {*path.stem.split("_")} <= own]
+        return sorted(fitting, key=lambda path: -path.name.count("_"))
+
+    def value(self, scan: Path, key: str) -> tuple[Any, Path] | None:
+        """Look a key up in a scan's own JSON file, then in those that BIDS lets it inherit."""
+        scan = Path(os.path.abspath(scan))
+        sidecars, own = [scan.with_name(f"{_stem(scan)}.json")], {*_stem(scan).split("_"), "bold"}
+        for folder in scan.parents[:4] if any(part.startswith("sub-") for part in own) else ():
+            sidecars += self._inherited(folder, own)
+            if not re.fullmatch(r"func|(sub|ses)-.+", folder.name):
+                break
+        for sidecar in filter(os.path.lexists, sidecars):
+            try:
+                fields = json.loads(read_text(sidecar))
+            except json.JSONDecodeError as error:
+                raise InputError(f"{sidecar} is not valid JSON ({error}). Repair it.") from error
+            if isinstance(fields, dict) and fields.get(key) is not None:
+                return fields[key], sidecar
+        return None

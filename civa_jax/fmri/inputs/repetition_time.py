@@ -3,7 +3,7 @@
 import math
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.inputs.companions import sidecar_value
+from civa_jax.fmri.inputs.companions import Sidecars
 from civa_jax.fmri.inputs.discovery import Source
 from civa_jax.fmri.spaces.images import header_units
 from civa_jax.notes import Notes
@@ -43,13 +43,18 @@ def _from_header(source: Source) -> tuple[float | None, str]:
 
 
 def find_tr(
-    source: Source, flag: float | None, stated: float | None, subject: str, notes: Notes
+    source: Source,
+    flag: float | None,
+    stated: float | None,
+    subject: str,
+    sidecars: Sidecars,
+    notes: Notes,
 ) -> tuple[float | None, str | None]:
     """Return the TR in seconds and where it came from, warning where the places disagree."""
     found = {name: tr for name, tr in (("flag", flag), ("manifest", stated)) if tr is not None}
     try:
         on_disk = source.images[0].path is not None
-        entry = sidecar_value(source.path, "RepetitionTime") if on_disk else None
+        entry = sidecars.value(source.path, "RepetitionTime") if on_disk else None
         if entry is not None and entry[0] != 0:
             found["sidecar"] = checked_tr(entry[0], f"RepetitionTime in {entry[1]}")
     except InputError as error:

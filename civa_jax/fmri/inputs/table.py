@@ -220,12 +220,13 @@ def resolve(
         excluded = excluded_among(names, settings.exclude if names else ())
     used = [index for index, name in enumerate(names) if name.id not in excluded]
     _refuse_doubts(doubts, sources, set(used), problems)
-    entries = []
+    entries, sidecars = [], companions.Sidecars()
     for source, row, name in ((sources[at], rows[at], names[at]) for at in used):
         timing: tuple[float | None, str | None] = None, None
         for fault in source.faults:
             problems.add(fault)
         with problems.caught():
-            timing = find_tr(source, tr, row.tr, name.id, notes) if source.images else timing
+            if source.images:
+                timing = find_tr(source, tr, row.tr, name.id, sidecars, notes)
         entries.append(_entry(source, row, name, settings, timing))
     return RunTable(entries, [name.id for name in names if name.id in excluded])

@@ -12,12 +12,12 @@ from civa_jax.fmri.analysis.stage import Analysis
 from civa_jax.fmri.reporting import methods_text
 from civa_jax.fmri.reporting.evidence import evidence_in_brief, evidence_section, marks_of
 from civa_jax.fmri.reporting.page import Picture, Section, picture, write_page
-from civa_jax.fmri.reporting.scans import identity_section, quality_section
+from civa_jax.fmri.reporting.scans import MOST_SCANS, identity_section, quality_section
 from civa_jax.fmri.results.study import Study
 from civa_jax.notes import listed
 
 _MAPS_A_PICTURE = 18
-_ROWS_SHOWN = 30
+_ROWS_SHOWN, _POOREST = 30, 60
 _MEAN_MAP_THRESHOLD = 1.0
 
 
@@ -82,7 +82,12 @@ def _networks(study: Study) -> list[Section]:
     free = study.names[len(study.networks) :]
     maps, similarities = study.mean_maps, study.similarities
     columns = [study.names.index(name) for name in study.networks]
-    figure = plots.plot_similarities(similarities[:, columns], study.ids, study.networks)
+    ids, text = study.ids, "The correlation of each subject's map with its reference."
+    if len(ids) > MOST_SCANS:  # there are more scans than rows of pixels, so some would be lost
+        poorest = np.argsort(similarities.mean(axis=1), kind="stable")[:_POOREST]
+        text += f" Here are the {len(poorest)} poorest of {len(ids):,} scans."
+        ids, similarities = [ids[index] for index in poorest], similarities[poorest]
+    figure = plots.plot_similarities(similarities[:, columns], ids, study.networks)
     return [
         Section(
             "Networks",
@@ -93,7 +98,7 @@ def _networks(study: Study) -> list[Section]:
         ),
         Section(
             "Match to the template",
-            "The correlation of each subject's map with its reference.",
+            text,
             [picture(figure, "Similarity of each subject and network to the template")],
         ),
     ]

@@ -9,6 +9,7 @@ from civa_jax.fmri.analysis.quality import FLAGS
 from civa_jax.fmri.reporting.page import Section
 from civa_jax.fmri.results.study import Study
 
+MOST_SCANS = 500  # that a page shows; a browser is slow to lay out and sort more
 _TITLES = {
     "kept": "volumes kept",
     "dof": "degrees of freedom",
@@ -24,13 +25,21 @@ def quality_section(quality: pd.DataFrame) -> Section:
     """Show a row a scan, and explain the flags that are in use."""
     flags = quality["flags"].str.split(", ")
     used = [name for name in FLAGS if any(name in own for own in flags)]
-    n_flagged = sum(bool({*own} & {*used}) for own in flags)
+    flagged = flags.map(lambda own: bool({*own} & {*used}))
     text = (
-        f"{n_flagged} of {len(quality)} scans are flagged. Click a heading to sort by it. Degrees "
-        "of freedom are the kept volumes less the mean, trend and confounds; those in the band "
-        "allow for the filter too. Motion is the mean framewise displacement, where a tool has "
-        "left its estimates. Coverage is the share of the cohort's mask that is brain in the scan."
+        f"{flagged.sum()} of {len(quality)} scans are flagged. Click a heading to sort by it. "
+        "Degrees of freedom are the kept volumes less the mean, trend and confounds; those in the "
+        "band allow for the filter too. Motion is the mean framewise displacement, where a tool "
+        "has left its estimates. Coverage is the share of the cohort's mask that is brain in the "
+        "scan."
     )
+    if len(quality) > MOST_SCANS:
+        worst = quality.assign(sound=~flagged).sort_values(["sound", "similarity"], kind="stable")
+        quality = quality.loc[worst.index[:MOST_SCANS]]
+        text += (
+            f" Here are {MOST_SCANS}: the flagged ones, then the poorest matches. group/scans.tsv "
+            "has all."
+        )
     table = quality.drop(columns="person").rename(columns=_TITLES).reset_index(names="scan")
     items = [f"{name}: {FLAGS[name]}." for name in used]
     items += ["--exclude ID leaves a scan out of a fit, or of the statistics alone in civa report."]
@@ -61,7 +70,7 @@ def identity_section(study: Study) -> Section:
             "mask": brief(run.mask, Path(run.path or "").parent),
             "confounds": brief(run.confounds, Path(run.path or "").parent),
         }
-        for scan, run in pairs
+        for scan, run in pairs[:MOST_SCANS]
     ]
     text = "This was guessed from the paths, so check it."
     if study.record.settings.manifest:
@@ -70,5 +79,7 @@ def identity_section(study: Study) -> Section:
         text += " This result is from a release that did not record sessions, masks or confounds."
     else:
         text += " To change it, edit a copy of group/manifest.tsv and give that as --manifest."
+    if len(pairs) > MOST_SCANS:
+        text += f" Here are the first {MOST_SCANS} of {len(pairs):,} runs."
     text += f" The files are in {root}." if root else ""
     return Section("Who is who", text, table=pd.DataFrame(rows), sortable=True)
