@@ -53,6 +53,8 @@ def _solvers(sweep: fmri.Study, quasi_newton: fmri.Study) -> pd.DataFrame:
     runs = {name: study.summary["convergence"]["runs"] for name, study in studies.items()}
     costs = {name: np.array([run["cost"] for run in own], float) for name, own in runs.items()}
     best = np.nanmin(list(costs.values()))
+    others = ~np.eye(len(costs["sweep"]), dtype=bool)
+    pairs = {"sweep": others, "quasi-newton": np.ones_like(others)}
     return pd.DataFrame(
         {
             "solver": name,
@@ -61,7 +63,7 @@ def _solvers(sweep: fmri.Study, quasi_newton: fmri.Study) -> pd.DataFrame:
             "lowest": own.min() - best,
             "median": np.median(own) - best,
             "highest": own.max() - best,
-            "within_0.01_of_sweep": (own[:, None] <= costs["sweep"] + 0.01).mean(),
+            "within_0.01_of_sweep": (own[:, None] <= costs["sweep"] + 0.01)[pairs[name]].mean(),
         }
         for name, own in costs.items()
     )

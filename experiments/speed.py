@@ -10,6 +10,8 @@ from scipy.linalg.blas import dsyrk
 from scipy.stats import ortho_group
 
 import civa_jax
+from civa_jax import QuasiNewton
+from civa_jax.series.settings import FAST_SETTLE
 from civa_jax.shell.cross_moments import cross_moments
 from civa_jax.simulate import HybridSubjects
 from civa_jax.validation import standardised
@@ -49,6 +51,7 @@ def _tf_civa(references: np.ndarray, n_subjects: int, n_references: int) -> Rows
     single = moments._replace(cross=moments.cross.astype(np.float32)), problem[1]
     rows.append(_solve("sweep, float32", *single, dtype="float32"))
     rows.append(_solve("quasi-newton, float32", *single, dtype="float32", **QUASI_NEWTON))
+    rows.append(_solve("fast", *single, solver=QuasiNewton(settle=FAST_SETTLE), init="references"))
     floor = 2 * n_subjects**2 * len(references) ** 3 / product_rate()
     return [*rows, {"solver": "floor", "iteration_s": floor}]
 

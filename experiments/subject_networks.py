@@ -32,6 +32,7 @@ _BRISK: dict[str, Any] = {"solver": "quasi-newton", "init": "references", "tol":
 # tf-cIVA with other choices, as a function of M.
 CHOICES: dict[str, Callable[[int], dict[str, Any]]] = {
     "tf-civa, quasi-Newton": lambda m: {"solver": "quasi-newton", "init": "references"},
+    "tf-civa, fast": lambda m: {"fast": True},
     "tf-civa, shrinkage 0.1": lambda m: {"shrinkage": 0.1},
     "tf-civa, N auto": lambda m: {"n_components": "auto"},
     "tf-civa, N = M + 18": lambda m: {"n_components": m + 18},
