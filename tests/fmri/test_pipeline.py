@@ -179,6 +179,14 @@ def test_real_scans_agree_with_gift_by_both_solvers(shared, tmp_path, no_figures
     studies = fit("sweep"), fit("newton", solver="quasi-newton", init="references")
     swept, newton = (study.summary["convergence"]["cost"] for study in studies)
     assert newton <= swept + 0.01
+    fast = fit("fast", fast=True)
+    ending = fast.summary["convergence"]
+    courses = [[s.timecourses(i).iloc[:, :53] for i in s.ids] for s in (fast, studies[0])]
+    agreement = stats.pearsonr(*courses, axis=1).statistic
+    print("Fast:", ending["n_iter"], agreement.mean(), np.percentile(agreement, [0, 5, 50]))
+    assert (ending["stopped_by"], ending["free_settled"]) == ("settled", False)
+    assert ending["n_iter"] <= 50
+    assert agreement.mean() > 0.99
     for study in studies:
         assert len(study.names) == 60
         ours = [signal.detrend(study.timecourses(i).iloc[:, :53], axis=0) for i in study.ids]

@@ -119,3 +119,19 @@ def test_the_plateau_is_explained_for_an_eased_run_only(cohort, clean, tmp_path)
     assert "The plateau" in (clean.folder / "report.html").read_text(encoding="utf-8")
     plain = fmri.fit_study(out=tmp_path, **cohort.options(init="random"))
     assert "The plateau" not in (plain.folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_long_report_keeps_the_scans_that_need_a_look(cohort, tmp_path, monkeypatch):
+    for module in ("scans", "report"):
+        monkeypatch.setattr(f"civa_jax.fmri.reporting.{module}.MOST_SCANS", 2)
+    noise = np.random.default_rng(0).normal(1000, 10, simulate(0)[0].shape)
+    with pytest.warns(CivaWarning, match="match the template poorly"):
+        study = fmri.fit_study(
+            out=tmp_path, **cohort.options(scans=[*cohort.scans[:5], image(noise)])
+        )
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    rows = re.findall(r"<tr><td>(.*?)</td>", page)
+    poorest = study.ids[study.similarities[:5].mean(axis=1).argmin()]
+    assert rows == ["scan-06", poorest, *IDS[:2]]
+    assert "poorest of 6 scans" in page
+    assert len(pd.read_csv(tmp_path / "group/scans.tsv", sep="\t")) == 6
