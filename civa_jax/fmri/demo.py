@@ -18,7 +18,7 @@ from civa_jax.fmri.pipeline import fit_study
 from civa_jax.fmri.results import folder as folders
 from civa_jax.fmri.results.layout import STUDY
 from civa_jax.fmri.results.study import Study
-from civa_jax.fmri.results.tables import write_table
+from civa_jax.fmri.text.writing import write_table
 from civa_jax.shell.arguments import PathLike
 from civa_jax.validation import standardised, whole_number
 

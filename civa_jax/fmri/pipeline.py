@@ -51,9 +51,9 @@ from civa_jax.fmri.results.networks import GroupMaps, write_guide, write_inputs
 from civa_jax.fmri.results.record import FitRecord, as_json
 from civa_jax.fmri.results.study import Study, load_study
 from civa_jax.fmri.results.summary import Solution, component_records, fit_record
-from civa_jax.fmri.results.tables import write_table
 from civa_jax.fmri.spaces.images import Images
 from civa_jax.fmri.spaces.volume import Volume
+from civa_jax.fmri.text.writing import write_table
 from civa_jax.fmri.workers import Running, Workers
 from civa_jax.notes import Notes
 from civa_jax.series.backreconstruction import (

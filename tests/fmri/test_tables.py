@@ -9,7 +9,7 @@ import pytest
 from civa_jax import CivaWarning, InputError
 from civa_jax.fmri.inputs.labels import read_labels
 from civa_jax.fmri.inputs.participants import read_design
-from civa_jax.fmri.results.tables import write_table
+from civa_jax.fmri.text.writing import write_table
 from civa_jax.notes import Notes
 
 PEOPLE = ["sub-0050772", "sub-0050773", "sub-0050774", "sub-0050775", "sub-0050776"]

@@ -16,7 +16,7 @@ from civa_jax.fmri.inputs.scans import RunRecord, ScanRecord
 from civa_jax.fmri.inputs.settings import AnalysisSettings
 from civa_jax.fmri.results import layout
 from civa_jax.fmri.results.study import Study
-from civa_jax.fmri.results.tables import write_table
+from civa_jax.fmri.text.writing import write_table
 from civa_jax.notes import gathering
 from civa_jax.series.scaling import nuisance_basis
 

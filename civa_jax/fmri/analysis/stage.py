@@ -21,7 +21,7 @@ from civa_jax.fmri.results import layout as files
 from civa_jax.fmri.results.networks import write_maps
 from civa_jax.fmri.results.record import AnalysisRecord, GroupTestRecord
 from civa_jax.fmri.results.study import Study
-from civa_jax.fmri.results.tables import write_table
+from civa_jax.fmri.text.writing import write_table
 from civa_jax.fmri.workers import Workers
 from civa_jax.notes import Notes, listed
 

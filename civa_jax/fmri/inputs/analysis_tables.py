@@ -13,7 +13,7 @@ from civa_jax.fmri.inputs.participants import GroupDesign, read_design
 from civa_jax.fmri.inputs.scans import RunRecord, ScanRecord
 from civa_jax.fmri.inputs.settings import AnalysisSettings
 from civa_jax.fmri.inputs.table import RunTable
-from civa_jax.fmri.inputs.text import key_of, read_text
+from civa_jax.fmri.text.reading import key_of, read_text
 from civa_jax.notes import Notes, listed
 from civa_jax.series.scaling import nuisance_basis
 from civa_jax.shell.arguments import PathLike

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.inputs.text import read_text
 from civa_jax.fmri.spaces.images import image_stem
+from civa_jax.fmri.text.reading import read_text
 
 # What fMRIPrep adds to the name of the scan that it was given.
 _OUTPUT_PARTS = re.compile(r"_(space|cohort|res|den|hemi|desc)-[^_]+|_bold$")

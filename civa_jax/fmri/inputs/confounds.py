@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.inputs.text import number_in, parse_numbers, read_rows, read_text
+from civa_jax.fmri.text.reading import number_in, parse_numbers, read_rows, read_text
 from civa_jax.notes import listed
 
 # The strategies are nilearn's, and a test holds them to it. Its loader cannot be used, because it

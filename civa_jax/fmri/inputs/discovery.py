@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.inputs.text import read_text
 from civa_jax.fmri.spaces.images import Image, image_stem, open_image
+from civa_jax.fmri.text.reading import read_text
 from civa_jax.notes import listed
 
 _LIST_SUFFIXES = (".txt", ".lst", ".list", ".csv", ".tsv", "")

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.inputs.text import as_text, key_of, read_rows, read_text, tidy
+from civa_jax.fmri.text.reading import as_text, key_of, read_rows, read_text, tidy
 from civa_jax.notes import listed
 
 _NAME_COLUMNS = ("name", "names", "label", "labels", "component", "region", "network")

@@ -11,7 +11,7 @@ import pandas as pd
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.inputs.design import design_matrix
 from civa_jax.fmri.inputs.identity.joining import ID_COLUMNS, join
-from civa_jax.fmri.inputs.text import MISSING, key_of, parse_numbers, read_rows, tidy, with_header
+from civa_jax.fmri.text.reading import MISSING, key_of, parse_numbers, read_rows, tidy, with_header
 from civa_jax.notes import Notes, listed
 
 _MISSING_CODE = re.compile(r"-[1-9]|-?(9{2,}|8{2,}|7{2,}|6{3,}|9+[78])|-10{3,}")

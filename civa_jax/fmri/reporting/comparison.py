@@ -18,7 +18,7 @@ from civa_jax.fmri.results.layout import COMPARISON, REPORT
 from civa_jax.fmri.results.record import as_json
 from civa_jax.fmri.results.study import Study, load_study
 from civa_jax.fmri.results.summary import provenance
-from civa_jax.fmri.results.tables import write_table
+from civa_jax.fmri.text.writing import write_table
 from civa_jax.notes import Notes
 from civa_jax.shell.arguments import PathLike
 from civa_jax.validation import fraction, positive_number

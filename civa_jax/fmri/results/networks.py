@@ -10,8 +10,8 @@ import pandas as pd
 from civa_jax.fmri.inputs.scans import Scan
 from civa_jax.fmri.inputs.table import RunTable
 from civa_jax.fmri.results import layout
-from civa_jax.fmri.results.tables import write_table
 from civa_jax.fmri.spaces.volume import Volume
+from civa_jax.fmri.text.writing import write_table
 from civa_jax.series.backreconstruction import ScanNetworks
 from civa_jax.series.cohort import RunningMoments, t_ratio
 from civa_jax.series.refinement import Guide

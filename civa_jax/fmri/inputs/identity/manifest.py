@@ -11,12 +11,12 @@ from pathlib import Path
 import pandas as pd
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.inputs import workbook
 from civa_jax.fmri.inputs.discovery import listed_path
 from civa_jax.fmri.inputs.identity.naming import safe_id
 from civa_jax.fmri.inputs.identity.people import SAME_SCAN, Who, guess_people
 from civa_jax.fmri.inputs.repetition_time import checked_tr
-from civa_jax.fmri.inputs.text import (
+from civa_jax.fmri.text import workbook
+from civa_jax.fmri.text.reading import (
     MISSING,
     as_text,
     key_of,

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from civa_jax.fmri.inputs.text import as_text
+from civa_jax.fmri.text.reading import as_text
 
 
 def write_table(path: Path, table: pd.DataFrame, index_label: str | None = None) -> None:

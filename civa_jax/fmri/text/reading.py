@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 from civa_jax.errors import CivaWarning, InputError, Problems
-from civa_jax.fmri.inputs import workbook
+from civa_jax.fmri.text import workbook
 from civa_jax.notes import listed
 
 MISSING = {"", "n/a", "na", "nan", "null", "#n/a"}
