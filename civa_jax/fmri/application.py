@@ -23,7 +23,7 @@ from civa_jax.fmri.inputs.versions import Versions, same_scan_twice
 from civa_jax.fmri.job import Job
 from civa_jax.fmri.pipeline import carry_out, destination_of
 from civa_jax.fmri.results.earlier import earlier_networks
-from civa_jax.fmri.results.layout import DEMIXING, EVIDENCE, MASK
+from civa_jax.fmri.results.layout import DEMIXING, EVIDENCE, MASK, T_MAPS
 from civa_jax.fmri.results.networks import GroupMaps, write_guide, write_inputs
 from civa_jax.fmri.results.record import FitRecord
 from civa_jax.fmri.results.study import Study, load_study
@@ -47,7 +47,7 @@ def _plan(
     target = destination.out
     if target.exists() and target.samefile(source.folder):
         raise InputError(f"{target} is the result that is being applied. Choose another --out.")
-    fitted = dataclasses.replace(source.record.settings, mask=source.folder / MASK)
+    fitted = dataclasses.replace(source.record.settings, mask=source.path_of(MASK))
     settings = inherited(fitted, source.analysis_record.settings, options, notes)
     earlier = earlier_networks(source, references, notes)
     plan = plan_application(scans, earlier, *settings, destination, notes)
@@ -169,8 +169,8 @@ def _apply(solution: Solution, plan: Plan[Earlier], job: Job) -> FitRecord:
         for message in found.cautions:
             notes.warn(message)
         found.versions.conclude(notes)
-        found.group.write(job.stage, space)
-        write_guide(job.stage, guide, space)
+        found.group.write(job.stage, names, space)
+        write_guide(job.stage, guide, names, space)
         write_inputs(job.stage, plan.table, scans)
         np.save(job.stage / DEMIXING, found.demixing)
     with job.timed("evidence"):
@@ -178,7 +178,9 @@ def _apply(solution: Solution, plan: Plan[Earlier], job: Job) -> FitRecord:
         write_table(job.stage / EVIDENCE, table)
     warn_of_poor_matches(found.similarities, [scan.id for scan in scans], labels.names, notes)
     if len({scan.person for scan in scans}) == 1:
-        notes.remark("One person has no group t, so group/t_maps.nii.gz holds zeros.")
+        notes.remark(
+            f"One person has no group t, so {space.grid.kind.files(T_MAPS)[0]} holds zeros."
+        )
     return fit_record(
         plan,
         solution,

@@ -13,11 +13,11 @@ from scipy.spatial.distance import cdist
 from tqdm import tqdm
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.inputs.opening import SIMULATED
 from civa_jax.fmri.pipeline import fit_study
 from civa_jax.fmri.results import folder as folders
 from civa_jax.fmri.results.layout import STUDY
 from civa_jax.fmri.results.study import Study
+from civa_jax.fmri.spaces.nifti import SIMULATED
 from civa_jax.fmri.text.writing import write_table
 from civa_jax.shell.arguments import PathLike
 from civa_jax.validation import standardised, whole_number

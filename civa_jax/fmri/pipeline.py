@@ -51,8 +51,8 @@ from civa_jax.fmri.results.networks import GroupMaps, write_guide, write_inputs
 from civa_jax.fmri.results.record import FitRecord, as_json
 from civa_jax.fmri.results.study import Study, load_study
 from civa_jax.fmri.results.summary import Solution, component_records, fit_record
+from civa_jax.fmri.spaces.base import Kind
 from civa_jax.fmri.spaces.images import Images
-from civa_jax.fmri.spaces.volume import Volume
 from civa_jax.fmri.text.writing import write_table
 from civa_jax.fmri.workers import Running, Workers
 from civa_jax.notes import Notes
@@ -68,9 +68,9 @@ from civa_jax.shell.results import Result
 from civa_jax.validation import standardised
 
 
-def _check_target(out: Path, overwrite: bool, scans: list[Scan]) -> None:
+def _check_target(out: Path, overwrite: bool, scans: list[Scan], kind: Kind) -> None:
     """Refuse a folder in which the results of these scans would replace anything unasked."""
-    folder.check_target(out, STUDY, study_paths([scan.id for scan in scans]), overwrite)
+    folder.check_target(out, STUDY, study_paths([scan.id for scan in scans], kind), overwrite)
 
 
 def _plan(
@@ -200,7 +200,7 @@ def carry_out(
     """Find the networks, analyse and report them, and commit the folder."""
     with folder.locked(plan.out):
         # Another command may have finished there since the plan was checked.
-        _check_target(plan.out, overwrite, plan.scans)
+        _check_target(plan.out, overwrite, plan.scans, plan.grid.kind)
         with open_job(plan, notes, progress) as job:
             record = find_networks(plan, job)
             with job.timed("report"):
@@ -240,7 +240,7 @@ def _stages(plan: Plan[Template], job: Job, copied: set[str]) -> FitRecord:
         )
         surveyed = Surveyed(plan.scans, surveyor, copied, job.workers, notes)
         inside, n_dropped = surveyed.choose_voxels(plan.mask, notes)
-        space = Volume(plan.grid, inside)
+        space = plan.grid.space(inside)
         size = components_for(surveyed.scans, settings, len(labels.maps))
         plan = dataclasses.replace(plan, scans=surveyed.scans, n_components=size)
         job.fit_to(plan, space.size)
@@ -288,7 +288,7 @@ def _stages(plan: Plan[Template], job: Job, copied: set[str]) -> FitRecord:
             job.stage, names, guide if settings.refine else None, settings.stored_as
         )
         similarities = _reconstruct(plan.scans, best, preparation, target, job.workers)
-        write_guide(job.stage, guide, space)
+        write_guide(job.stage, guide, names, space)
         write_inputs(job.stage, plan.table, plan.scans)
         np.save(job.stage / DEMIXING, best.demixing)
     warn_of_poor_matches(similarities, [scan.id for scan in plan.scans], labels.names, notes)
@@ -342,5 +342,5 @@ def _reconstruct(
             group.add(order[place], maps)
             if refined is not None:
                 similarities[order[place]] = refined
-    group.write(target.folder, preparation.space)
+    group.write(target.folder, target.names, preparation.space)
     return similarities

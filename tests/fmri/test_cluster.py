@@ -28,6 +28,7 @@ def dying(space, path, *arguments, save=Volume.save):
         os.rename({poison!r}, {poison!r} + ".taken")
     except FileNotFoundError:
         return
+    path = path.with_name(path.name + ".nii.gz")
     os.truncate(path, path.stat().st_size // 2)
     os.kill(os.getpid(), signal.SIGKILL)
 Volume.save = dying

@@ -12,7 +12,6 @@ from scipy import ndimage
 
 import civa_jax
 from civa_jax import CivaWarning, fmri, plots
-from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.images import open_image
 from civa_jax.fmri.spaces.volume import Volume
 from tests.fmri.cohort import INSIDE, TEMPLATE, image
@@ -102,7 +101,7 @@ def test_too_few_copies_or_volumes_give_no_figure(cohort, tmp_path):
 @given(st.tuples(*[st.sampled_from([2.5, 4, 7, 10])] * 3), st.floats(0, 0.5))
 def test_displacements_are_20_to_30_mm_on_any_grid(sizes, angle):
     turn = nib.eulerangles.euler2mat(angle)
-    grid = Grid.of(open_image(image(TEMPLATE, nib.affines.from_matvec(turn * sizes))))
+    grid = open_image(image(TEMPLATE, nib.affines.from_matvec(turn * sizes))).grid
     space = Volume(grid, np.ones(grid.shape, bool))
     points = nib.affines.apply_affine(grid.affine, np.argwhere(space.inside))
     moves = space.displacements()

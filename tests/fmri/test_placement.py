@@ -9,7 +9,6 @@ from civa_jax import CivaWarning, InputError, fmri
 from civa_jax.errors import Problems
 from civa_jax.fmri.inputs.template import open_template
 from civa_jax.fmri.spaces.atlas import atlas_labels
-from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.images import open_image
 from civa_jax.fmri.spaces.masking import survey
 from civa_jax.notes import Notes
@@ -80,7 +79,7 @@ def test_a_poor_mask_is_named(dry_run, cohort, tmp_path):
 
 
 def automatic_mask(values):
-    grid = Grid.of(open_image(image(values, np.eye(4))))
+    grid = open_image(image(values, np.eye(4))).grid
     return survey([values], np.zeros(values.shape[3], bool), grid).brain
 
 
@@ -115,7 +114,7 @@ def test_yeos_atlas(shared):
     files = [shared / "templates" / name for name in ("yeo7_2mm.nii.gz", "yeo7.txt")]
     template = open_template(*files, Notes(), Problems())
     atlas = nib.load(files[0]).get_fdata().squeeze()
-    grid = Grid.of(template.images[0])
+    grid = template.images[0].grid
     references = template.sample(grid, np.ones(grid.shape, bool))
     assert template.labels.names[::6] == ["Visual", "Default"]
     assert references.sum(axis=1).tolist() == [(atlas.round() == k).sum() for k in range(1, 8)]

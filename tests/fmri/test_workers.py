@@ -17,7 +17,6 @@ from nibabel import orientations
 from civa_jax import InputError, fmri
 from civa_jax.fmri.inputs import plan
 from civa_jax.fmri.spaces import compression
-from civa_jax.fmri.spaces.grid import Grid
 from civa_jax.fmri.spaces.images import open_image
 from civa_jax.fmri.spaces.volume import Volume
 from civa_jax.shell import memory, threads
@@ -143,10 +142,11 @@ def test_values_go_in_and_out_of_any_storage(tmp_path_factory, axes, signs, by_r
     stored = stored.as_reoriented(np.column_stack([axes, signs]))
     data = np.array(stored.dataobj, order="C" if by_rows else "F")
     opened = open_image(nib.Nifti1Image(data, stored.affine))
-    space = Volume(Grid.of(opened), INSIDE)
+    space = Volume(opened.grid, INSIDE)
     upright = orientations.apply_orientation(data, orientations.io_orientation(stored.affine))
     np.testing.assert_array_equal(values := space.read(opened), upright[INSIDE].T)
-    space.save(path := tmp_path_factory.getbasetemp() / "any.nii.gz", values.astype(np.float32), 9)
+    path = tmp_path_factory.getbasetemp() / "any.nii.gz"
+    space.save(path.with_name("any"), values.astype(np.float32), "ab", 9)
     assert gzip.decompress(path.read_bytes()) == space.to_image(np.float32(values), 9).to_bytes()
     expected = np.where(INSIDE[..., None], upright, 9)
     np.testing.assert_array_equal(nib.as_closest_canonical(nib.load(path)).dataobj, expected)

@@ -6,7 +6,7 @@ import pandas as pd
 from civa_jax.fmri.inputs.reduction import Reading, ReducedScans
 from civa_jax.fmri.inputs.scans import scans_by_person
 from civa_jax.fmri.results.record import EvidenceRecord
-from civa_jax.fmri.spaces.volume import Volume
+from civa_jax.fmri.spaces.base import Space
 from civa_jax.notes import Notes, listed
 from civa_jax.series import evidence
 from civa_jax.series.cohort import evenly
@@ -32,7 +32,7 @@ class Checks:
         halves: To be given what `half_maps_of` returns for each of them, in order.
     """
 
-    def __init__(self, reduced: ReducedScans, references: np.ndarray, space: Volume) -> None:
+    def __init__(self, reduced: ReducedScans, references: np.ndarray, space: Space) -> None:
         self._reduced, self.references, self._space = reduced, references, space
         index_of = {scan.id: index for index, scan in enumerate(reduced.scans)}
         firsts = [index_of[ids[0]] for ids in scans_by_person(reduced.scans).values()]

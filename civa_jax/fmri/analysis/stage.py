@@ -37,7 +37,7 @@ class Analysis:
         power_ratio: Scans by networks, without the excluded.
         quality: A row a scan.
         difference: The group test of every pair.
-        significant_maps: The group test's t where q < alpha, a volume a component.
+        significant_maps: The group test's t where q < alpha, as (N, V).
     """
 
     record: AnalysisRecord
@@ -50,7 +50,7 @@ class Analysis:
 
 
 def _person_maps(study: Study, block: slice, ids: list[str]) -> np.ndarray:
-    maps = [study.values(files.subject_file(scan, "maps.nii.gz"))[block].copy() for scan in ids]
+    maps = [study.values(files.subject_file(scan, "maps"))[block].copy() for scan in ids]
     return maps[0] if len(maps) == 1 else np.mean(maps, axis=0)
 
 
@@ -74,9 +74,9 @@ def _map_differences(
             test = group_test((maps for _, maps in results), design.groups.tolist(), **options)
         t[block], q[block] = test.t, test.q
         del test
-    write_maps(folder / files.DIFFERENCE_T, t, space)
-    write_maps(folder / files.DIFFERENCE_Q, q, space, outside=1)
-    significant = space.to_image(np.where(q < alpha, t, 0).astype(np.float32))
+    write_maps(folder / files.DIFFERENCE_T, t, study.names, space)
+    write_maps(folder / files.DIFFERENCE_Q, q, study.names, space, outside=1)
+    significant = np.where(q < alpha, t, 0).astype(np.float32)
     return significant, (q < alpha).sum(axis=1).tolist()
 
 

@@ -8,7 +8,7 @@ from nilearn.interfaces.bids import parse_bids_filename
 
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.inputs.discovery import natural_key
-from civa_jax.fmri.spaces.images import image_stem
+from civa_jax.fmri.spaces.names import image_stem
 from civa_jax.notes import Notes, listed
 
 OWN_SPACES = {"native", "T1w", "T2w", "anat", "func", "boldref", "individual", "orig"}

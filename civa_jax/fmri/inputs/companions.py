@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.spaces.images import image_stem
+from civa_jax.fmri.spaces.names import image_stem
 from civa_jax.fmri.text.reading import read_text
 
 # What fMRIPrep adds to the name of the scan that it was given.

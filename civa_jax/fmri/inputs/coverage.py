@@ -11,10 +11,8 @@ from civa_jax.fmri.inputs.censoring import note_censoring
 from civa_jax.fmri.inputs.scans import Run, Scan, with_runs
 from civa_jax.fmri.inputs.surveying import Sighting, Surveyor, unpacked
 from civa_jax.fmri.inputs.versions import same_scan_twice
-from civa_jax.fmri.spaces.grid import Grid
-from civa_jax.fmri.spaces.images import Image
+from civa_jax.fmri.spaces.base import Grid, Image, Space
 from civa_jax.fmri.spaces.masking import read_mask
-from civa_jax.fmri.spaces.volume import Volume
 from civa_jax.fmri.workers import Workers
 from civa_jax.notes import Notes, listed
 
@@ -71,7 +69,7 @@ def covered(run: Run, sighting: Sighting, mask: np.ndarray) -> Run:
     return dataclasses.replace(run, coverage=min(share, run.coverage or 1))
 
 
-def own_voxels(scan: Scan, sightings: Sequence[Sighting], space: Volume) -> np.ndarray:
+def own_voxels(scan: Scan, sightings: Sequence[Sighting], space: Space) -> np.ndarray:
     """Mark the voxels of a fixed space that a scan can supply, or refuse it if they are few."""
     varying = [unpacked(each.varying, space.inside.shape)[space.inside] for each in sightings]
     usable = np.asarray(np.all(varying, axis=0))
@@ -107,7 +105,7 @@ class Surveyed:
     ) -> None:
         """Read every run, and leave copies in the cache of those whose ids are ``copied``."""
         problems, self._shape = Problems(), surveyor.grid.shape
-        self._votes = np.zeros(self._shape, int)
+        self._votes, self._unit = np.zeros(self._shape, int), surveyor.grid.kind.unit
         self._sightings: dict[str, Sighting] = {}
         first_with: dict[str, Run] = {}
         items = [(run, run.id in copied) for scan in scans for run in scan.runs]
@@ -148,8 +146,8 @@ class Surveyed:
         if n_dropped := int(mask.sum() - inside.sum()):
             worst = listed((f"{run.id}: {count}" for run, count in lost.most_common(3) if count), 3)
             notes.warn(
-                f"Dropped {n_dropped:,} of the mask's {mask.sum():,} voxels, which are constant or "
-                f"not finite in some scan (most in {worst})."
+                f"Dropped {n_dropped:,} of the mask's {mask.sum():,} {self._unit}, which are "
+                f"constant or not finite in some scan (most in {worst})."
             )
         self.scans = with_runs(self.scans, lambda run: covered(run, self._sightings[run.id], mask))
         return inside, n_dropped

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.spaces.images import Image, image_stem, open_image
+from civa_jax.fmri.spaces.base import Image
+from civa_jax.fmri.spaces.images import open_image
+from civa_jax.fmri.spaces.names import image_stem
 from civa_jax.fmri.text.reading import read_text
 from civa_jax.notes import listed
 
@@ -32,7 +34,7 @@ class Source(NamedTuple):
     @property
     def on_disk(self) -> bool:
         """Whether ``path`` is a real one, which may tell who was scanned and has companions."""
-        return not self.images or self.images[0].source.get_filename() is not None
+        return not self.images or self.images[0].on_disk
 
 
 def natural_key(path: Path | str) -> list[Any]:

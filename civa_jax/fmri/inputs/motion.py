@@ -8,7 +8,7 @@ import numpy as np
 
 from civa_jax.fmri.inputs.companions import bids_table
 from civa_jax.fmri.inputs.confounds import MOTION, Table, read_table
-from civa_jax.fmri.spaces.images import image_stem
+from civa_jax.fmri.spaces.names import image_stem
 
 HEAD_RADIUS = 50
 _SHIFT, _RADIAN, _DEGREE = [1.0] * 3, [HEAD_RADIUS] * 3, [np.radians(HEAD_RADIUS)] * 3

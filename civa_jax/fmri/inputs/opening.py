@@ -15,9 +15,6 @@ from civa_jax.fmri.inputs.settings import FitSettings
 from civa_jax.fmri.inputs.table import Entry
 from civa_jax.notes import Notes, listed
 
-# In the header of the demo's scans, so that their report says what they are.
-SIMULATED = b"simulated by civa-jax"
-
 
 def _lengths(entry: Entry, settings: FitSettings) -> tuple[int, int]:
     """Return the volumes that are used, and those that are dropped before them."""
@@ -100,7 +97,7 @@ def open_runs(
     for entry in (entry for entry in entries if entry.source.images):
         with problems.caught():
             runs.append(_open(entry, settings, notes, problems))
-    if any(run.source.images[0].source.header["descrip"] == SIMULATED for run in runs):
+    if any(run.source.images[0].is_simulated for run in runs):
         notes.remark("These scans are simulated.")
     return runs
 

@@ -5,12 +5,15 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import cast
 
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.inputs import bids, companions
 from civa_jax.fmri.inputs.table import Entry
-from civa_jax.fmri.spaces.grid import Grid, grid_kinds
-from civa_jax.fmri.spaces.images import Image
+from civa_jax.fmri.spaces.base import Image
+from civa_jax.fmri.spaces.grid import VoxelGrid
+from civa_jax.fmri.spaces.images import grid_kinds
+from civa_jax.fmri.spaces.nifti import VolumeImage
 from civa_jax.notes import Notes, listed
 
 # Where FEAT, the HCP and AFNI keep what has not been warped.
@@ -50,12 +53,14 @@ def check_names(entries: Sequence[Entry], notes: Notes, problems: Problems) -> N
             notes.warn(f"The scans are of several {key}s: {several}. Check that this is meant.")
 
 
-def check_grids(entries: Sequence[Entry], target: Grid, notes: Notes, problems: Problems) -> None:
+def _check_grids(
+    entries: Sequence[Entry], target: VoxelGrid, notes: Notes, problems: Problems
+) -> None:
     """Notice scans in their own space by their grids: warping gives everyone the same one."""
-    grids = [Grid.of(entry.source.images[0]) for entry in entries]
+    grids = [cast(VoxelGrid, entry.source.images[0].grid) for entry in entries]
     alone = [
         (entries[index], grids[index])
-        for kind in grid_kinds(grids, Grid.aligned_with)
+        for kind in grid_kinds(grids, VoxelGrid.aligned_with)
         if len({entries[index].person for index in kind}) == 1
         for index in kind
         if grids[index].space_code not in _STANDARD and not grids[index].aligned_with(target)
@@ -64,7 +69,7 @@ def check_grids(entries: Sequence[Entry], target: Grid, notes: Notes, problems: 
     people = {entry.person for entry, _ in alone}
     most = len(people) > max(2, len({entry.person for entry in entries}) / 2)
 
-    def is_own(entry: Entry, grid: Grid) -> bool:
+    def is_own(entry: Entry, grid: VoxelGrid) -> bool:
         unwarped = bool(_UNWARPED.search(entry.source.path.as_posix()))
         return (unwarped or grid.space_code == _SCANNER) and (most or grid.oblique)
 
@@ -81,28 +86,40 @@ def check_grids(entries: Sequence[Entry], target: Grid, notes: Notes, problems: 
 
 
 def placed_like(image: Image, model: Image) -> Image:
-    """Give an image with no orientation that of a model which is stored like it, if it is."""
-    if image.oriented or not image.stored_like(model):
-        return image
-    return dataclasses.replace(image, affine=model.affine)
+    """Give a volume with no orientation that of a model which is stored like it, if it is."""
+    if isinstance(image, VolumeImage) and isinstance(model, VolumeImage):
+        return image.placed_like(model)
+    return image
 
 
-def with_orientations(entries: Sequence[Entry], model: Image, problems: Problems) -> list[Entry]:
+def _with_orientations(
+    entries: Sequence[Entry], model: VolumeImage, problems: Problems
+) -> list[Entry]:
     """Place the scans that have no orientation as the template is placed, or refuse them.
 
     Where some scans do have one, the rest come from another pipeline, and nothing is assumed.
     """
     images = [image for entry in entries for image in entry.source.images]
-    assume, target, placed = not any(image.oriented for image in images), Grid.of(model), []
+    assume, target, found = not any(image.oriented for image in images), model.grid, []
     for entry in entries:
         own = [placed_like(image, model) if assume else image for image in entry.source.images]
         with problems.caught():
             for image in own:
-                if not image.oriented and not target.same_storage(Grid.of(image)):
+                if not image.oriented and not target.same_storage(cast(VoxelGrid, image.grid)):
                     raise InputError(
                         f"{image.name} does not say how it is oriented (no sform or qform), and "
                         "the template is not stored exactly like it, so its place is unknown. "
                         "Save it as NIfTI with its affine."
                     )
-        placed.append(dataclasses.replace(entry, source=entry.source._replace(images=tuple(own))))
-    return placed
+        found.append(dataclasses.replace(entry, source=entry.source._replace(images=tuple(own))))
+    return found
+
+
+def placed(entries: list[Entry], model: Image, notes: Notes, problems: Problems) -> list[Entry]:
+    """Check that volumes are in the space of ``model``, and orient those that do not say."""
+    images = [image for entry in entries for image in entry.source.images]
+    if not isinstance(model, VolumeImage) or not all(isinstance(i, VolumeImage) for i in images):
+        return entries
+    entries = _with_orientations(entries, model, problems)
+    _check_grids(entries, model.grid, notes, problems)
+    return entries

@@ -18,8 +18,7 @@ from civa_jax.fmri.inputs.scans import Run, Scan
 from civa_jax.fmri.inputs.settings import AnalysisSettings, FitSettings
 from civa_jax.fmri.inputs.table import RunTable
 from civa_jax.fmri.inputs.template import Template
-from civa_jax.fmri.spaces.grid import Grid
-from civa_jax.fmri.spaces.volume import Volume
+from civa_jax.fmri.spaces.base import Grid, Space
 from civa_jax.fmri.workers import Running
 from civa_jax.notes import Notes
 from civa_jax.series.evidence import CONTEST_VOXELS, MOST_PEOPLE
@@ -28,8 +27,6 @@ from civa_jax.shell import memory
 from civa_jax.shell.arguments import PathLike
 from civa_jax.shell.storage import ArrayCache
 
-# The brain's usual share of the field of view; used only until the automatic mask is known.
-_BRAIN_SHARE = 0.3
 _PROGRAM_BYTES = 600 * 2**20
 # More threads may take the estimate up to this share of the limit.
 _MEMORY_SHARE = 0.75
@@ -47,7 +44,7 @@ class Earlier:
     name: str
     paths: list[str | None]
     labels: Labels
-    space: Volume
+    space: Space
     guide: Guide
 
 
@@ -104,6 +101,7 @@ class Plan(Generic[Source]):
         n_scans, maps = len(self.scans), 4 * self.n_components * n_voxels
         longest, whole = max(scan.n_volumes for scan in self.scans), math.prod(self.grid.shape)
         surveying = 8 * min(longest, BASELINE) * whole + 16 * longest * n_voxels
+        surveying += self.grid.is_read_whole * 8 * longest * whole
         reducing = max(surveying, 8 * longest * (3 * n_voxels + 4 * longest))
         sampled = 8 * min(n_scans, MOST_PEOPLE) * self.n_components * min(n_voxels, CONTEST_VOXELS)
         checking = sampled + 10 * maps + 500 * n_voxels
@@ -227,7 +225,7 @@ class Plan(Generic[Source]):
     def expected_voxels(self) -> int:
         """The mask's size, or an estimate of it."""
         whole = math.prod(self.grid.shape)
-        return int(_BRAIN_SHARE * whole if self.mask is None else self.mask.sum())
+        return int(self.grid.brain_share * whole if self.mask is None else self.mask.sum())
 
     def _work(self) -> str:
         settings, size = self.settings, f"{self.n_components} components"
@@ -273,7 +271,7 @@ class Plan(Generic[Source]):
                 f"People:     {n_people}, with {len(rows)} run(s). If that is wrong, write the "
                 "table with --write-manifest FILE and edit it",
                 f"Grid:       {self.grid.describe()}",
-                f"Mask:       {mask}{self.expected_voxels:,} voxels",
+                f"Mask:       {mask}{self.expected_voxels:,} {self.grid.kind.unit}",
                 f"Template:   {len(self.template.labels.maps)} maps from {self.template.name}",
                 f"Fit:        {self._work()}",
                 "Workers:    "

@@ -20,8 +20,8 @@ from civa_jax.fmri.inputs.settings import AnalysisSettings, FitSettings
 from civa_jax.fmri.inputs.table import RunTable, resolve, with_manifest
 from civa_jax.fmri.inputs.template import Template, open_template
 from civa_jax.fmri.inputs.versions import refuse_copies
-from civa_jax.fmri.spaces.grid import Grid, common_grid
-from civa_jax.fmri.spaces.images import Image, ImageLike, Images, open_image
+from civa_jax.fmri.spaces.base import VOLUME, Grid, Image, Kind
+from civa_jax.fmri.spaces.images import ImageLike, Images, common_grid, open_image
 from civa_jax.fmri.spaces.masking import read_mask
 from civa_jax.fmri.workers import Running
 from civa_jax.notes import Notes, listed
@@ -42,13 +42,13 @@ class Destination(NamedTuple):
     overwrite: bool
     cache: PathLike | bool
     running: Running
-    check: Callable[[Path, bool, list[Scan]], None]
+    check: Callable[[Path, bool, list[Scan], Kind], None]
     manifest: PathLike | None = None
 
-    def note_problems(self, scans: list[Scan], problems: Problems) -> None:
+    def note_problems(self, scans: list[Scan], kind: Kind, problems: Problems) -> None:
         """Check the result's folder and the cache's."""
         with problems.caught():
-            self.check(self.out, self.overwrite, scans)
+            self.check(self.out, self.overwrite, scans, kind)
         if not isinstance(self.cache, bool) and not caching.can_write_in(Path(self.cache)):
             problems.add(
                 f"The cache {self.cache} is not a writable folder. Choose another, or --no-cache."
@@ -93,8 +93,7 @@ def _find_scans(
     entries = [entry for entry in table.entries if entry.source.images]
     placement.check_names(entries, notes, problems)
     if model is not None:
-        entries = placement.with_orientations(entries, model, problems)
-        placement.check_grids(entries, Grid.of(model), notes, problems)
+        entries = placement.placed(entries, model, notes, problems)
     settings = with_strategy(entries, settings, notes)
     with notes.capturing():
         runs = open_runs(entries, settings, notes, problems)
@@ -128,7 +127,12 @@ def _given_mask(
     )
 
 
-def _admit(grid: Grid, runs: list[Run], notes: Notes, problems: Problems) -> None:
+def _admit(
+    grid: Grid, runs: list[Run], settings: FitSettings, notes: Notes, problems: Problems
+) -> None:
+    if settings.smoothing:
+        with problems.caught():
+            grid.check_smoothing()
     for run in runs:
         for image in run.source.images:
             with problems.caught():
@@ -182,14 +186,14 @@ def make_plan(
             + f" {STATE_IT}" * (len(table.entries) > 1)
         )
     analysis = _checked_analysis(found, analysis, len(problems.messages) == before, notes, problems)
-    destination.note_problems(scans, problems)
     runs = [run for scan in scans for run in scan.runs]
     grid = common_grid([run.source.images[0] for run in runs]) if runs else None
+    destination.note_problems(scans, VOLUME if grid is None else grid.kind, problems)
     mask, n_components, plan = None, 0, None
     if grid is not None:
         with problems.caught():
             mask, scans = _given_mask(settings.mask, scans, grid, notes)
-        _admit(grid, runs, notes, problems)
+        _admit(grid, runs, settings, notes, problems)
     if grid is not None and template is not None:
         for image in template.images:
             with problems.caught():
@@ -237,11 +241,11 @@ def plan_application(
         (destination.out, destination.cache, destination.running),
     )
     plan = Plan(table, scans, space.grid, earlier, space.inside, size, settings, analysis, *places)
-    _admit(space.grid, plan.runs, notes, problems)
+    _admit(space.grid, plan.runs, settings, notes, problems)
     for scan in scans:
         with problems.caught():
             refuse_short(scan.describe(), scan.largest_rank, size)
-    destination.note_problems(scans, problems)
+    destination.note_problems(scans, space.grid.kind, problems)
     with problems.caught():
         if scans:
             plan.check_size(space.size)

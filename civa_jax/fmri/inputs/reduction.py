@@ -8,8 +8,7 @@ import numpy as np
 
 from civa_jax.fmri.inputs.scans import Run, Scan
 from civa_jax.fmri.inputs.surveying import Copy, copy_key
-from civa_jax.fmri.spaces.grid import Grid
-from civa_jax.fmri.spaces.volume import Volume
+from civa_jax.fmri.spaces.base import Space
 from civa_jax.fmri.workers import Workers
 from civa_jax.notes import Notes
 from civa_jax.series import order
@@ -25,7 +24,7 @@ FLAGS = Remedies("--components {}", "with --labels")
 class Preparation:
     """What is done to every scan, and where the outcome is kept. ``copies`` is the `Surveyor`'s."""
 
-    space: Volume
+    space: Space
     smoothing: float | None
     scale_voxels: bool
     cache: ArrayCache
@@ -63,7 +62,7 @@ class Reading:
         """Return what the values give, from the cache if it is there. ``more`` also decides it."""
         how, runs = self.preparation, self.scan.runs
         smoothing = float(how.smoothing or 0)
-        shared = digest(how.space.grid.affine, how.space.inside, *more, smoothing, how.scale_voxels)
+        shared = digest(how.space.grid.key, how.space.inside, *more, smoothing, how.scale_voxels)
         key = digest(shared, *(part for r in runs for part in (r.key, r.confounds, r.censored)))
         return how.cache.remember(f"{kind}-{key}", lambda: compute(self.scaled))
 
@@ -86,7 +85,7 @@ class Reading:
         if run.censored.any() or not usable.all():
             data = data[np.ix_(~run.censored, usable)]
         step, relative_step = image.rounding
-        if how.smoothing or not how.space.grid.matches(Grid.of(image)):
+        if how.smoothing or not how.space.grid.matches(image.grid):
             # Averaging neighbours shrinks signal too, so the step would overstate rounding.
             step = 0
         nuisance = run.nuisance() if run.confounds.size else None

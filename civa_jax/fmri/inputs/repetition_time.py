@@ -5,7 +5,6 @@ import math
 from civa_jax.errors import InputError
 from civa_jax.fmri.inputs.companions import Sidecars
 from civa_jax.fmri.inputs.discovery import Source
-from civa_jax.fmri.spaces.images import header_units
 from civa_jax.notes import Notes
 
 SHORTEST_TR, LONGEST_TR = 0.01, 30.0
@@ -29,8 +28,7 @@ def checked_tr(value: object, name: str) -> float:
 def _from_header(source: Source) -> tuple[float | None, str]:
     """Return the header's TR, or None and why its value was not used."""
     image = source.images[0]
-    stored = float(image.source.header["pixdim"][4])
-    unit = header_units(image.source)[1]
+    stored, unit = image.time
     # Writers leave 1 in the field of a single volume, and of a series with no unit.
     if not stored > 0 or (stored == 1 and (unit not in _SECONDS or image.n_volumes == 1)):
         return None, ""

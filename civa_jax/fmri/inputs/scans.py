@@ -10,7 +10,7 @@ import numpy as np
 
 from civa_jax.fmri.inputs.discovery import Source
 from civa_jax.fmri.inputs.table import Entry
-from civa_jax.fmri.spaces.grid import Grid
+from civa_jax.fmri.spaces.base import Grid
 from civa_jax.notes import listed
 from civa_jax.series.scaling import nuisance_basis
 from civa_jax.shell.storage import digest

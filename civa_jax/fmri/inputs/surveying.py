@@ -11,9 +11,8 @@ import numpy as np
 from civa_jax.errors import InputError
 from civa_jax.fmri.inputs import censoring
 from civa_jax.fmri.inputs.scans import Run
-from civa_jax.fmri.spaces.grid import Grid
-from civa_jax.fmri.spaces.masking import Survey, Tally, generous_mask, survey
-from civa_jax.fmri.spaces.volume import Volume
+from civa_jax.fmri.spaces.base import Grid, Space
+from civa_jax.fmri.spaces.masking import Survey, Tally, survey
 from civa_jax.shell.storage import ArrayCache, digest
 
 
@@ -38,7 +37,7 @@ class Copy(NamedTuple):
 
 def copy_key(prefix: str, run: Run, grid: Grid, smoothing: float | None) -> str:
     """Return the name of a run's `Copy` in the cache."""
-    return f"{prefix}-{digest(run.key, grid.shape, grid.affine, float(smoothing or 0))}"
+    return f"{prefix}-{digest(run.key, grid.key, float(smoothing or 0))}"
 
 
 def unpacked(bits: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -92,8 +91,8 @@ class Surveyor:
     copies: str
 
     @functools.cached_property
-    def _given(self) -> Volume | None:
-        return None if self.mask is None else Volume(self.grid, self.mask)
+    def _given(self) -> Space | None:
+        return None if self.mask is None else self.grid.space(self.mask)
 
     def _read(self, run: Run, copying: bool) -> tuple[Survey, Copy | None]:
         space, rows = self._given, []
@@ -102,7 +101,7 @@ class Surveyor:
             nonlocal space
             for piece in run.volumes(self.grid):
                 if copying:
-                    space = space or Volume(self.grid, generous_mask(piece))
+                    space = space or self.grid.space(self.grid.possible_brain(piece))
                     rows.append(space.rows(piece, self.smoothing))
                 yield piece
 
@@ -120,7 +119,7 @@ class Surveyor:
     def look(self, run: Run, copying: bool) -> tuple[Sighting, Copy | None]:
         """Survey a run, or refuse it. There is no copy if the cache spared the reading."""
         run, grid, copy = dataclasses.replace(run, known_key=run.key), self.grid, None
-        parts = run.key, run.censored, self.auto_censor, grid.shape, grid.affine
+        parts = run.key, run.censored, self.auto_censor, grid.key
         if (stored := self.cache.get(key := f"survey-{digest(*parts)}")) is None:
             found, copy = self._read(run, copying)
             stored = [np.packbits(found.varying), np.packbits(found.brain), found.values]

@@ -12,9 +12,8 @@ from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.inputs.discovery import expand, images_in, natural_key
 from civa_jax.fmri.inputs.labels import Labels, read_labels
 from civa_jax.fmri.spaces.atlas import atlas_labels
-from civa_jax.fmri.spaces.grid import Grid
-from civa_jax.fmri.spaces.images import Image, Images, open_image
-from civa_jax.fmri.spaces.volume import Volume
+from civa_jax.fmri.spaces.base import Grid, Image
+from civa_jax.fmri.spaces.images import Images, open_image
 from civa_jax.notes import Notes, listed
 from civa_jax.shell.arguments import PathLike
 from civa_jax.validation import constant_rows, repeated_rows, standardised
@@ -59,18 +58,17 @@ class Template:
 
         ``is_brain`` is False where ``inside`` is only the scans' whole field of view.
         """
-        maps, energies, coverage, space = [], [], 1.0, Volume(grid, inside)
+        maps, energies, coverage, space = [], [], 1.0, grid.space(inside)
         for image in self.images:
-            own = Grid.of(image)
+            own = image.grid
             coverage = min(coverage, grid.covered_by(own)[inside].mean())
-            volume_ratio = own.voxel_sizes.prod() / grid.voxel_sizes.prod()
             for values in self._pieces(image):
                 values /= np.maximum(
                     np.maximum(values.max(axis=(0, 1, 2)), -values.min(axis=(0, 1, 2))),
                     np.finfo(float).tiny,
                 )
                 maps += list(space.rows(grid.place(values, own)))
-                energies += list(np.einsum("xyzm,xyzm->m", values, values) * volume_ratio)
+                energies += list(grid.energies(values, own))
         references = np.array(maps)[self.labels.maps]
         whole = np.maximum(np.array(energies)[self.labels.maps], np.finfo(float).tiny)
         shares = (references**2).sum(axis=1) / whole

@@ -117,9 +117,9 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
     preparing = _steps(
         (fit.drop_volumes, f"cut by its first {fit.drop_volumes} volumes"),
         (fit.smoothing, f"smoothed ({fit.smoothing} mm FWHM)"),
-        (True, f"masked to {sizes.n_voxels:,} voxels"),
+        (True, f"masked to {sizes.n_voxels:,} {study.kind.unit}"),
         (fit.regresses, f"cleared of {'its confounds' if fit.confounds == 'all' else strategy}"),
-        (fit.scale_voxels, "scaled to unit variance in each voxel"),
+        (fit.scale_voxels, f"scaled to unit variance in each of the {study.kind.unit}"),
         (origin is None, f"reduced to {sizes.n_components} principal components"),
     )
     cleaning = _steps(

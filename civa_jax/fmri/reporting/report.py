@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
 
@@ -13,7 +12,9 @@ from civa_jax.fmri.reporting import methods_text
 from civa_jax.fmri.reporting.evidence import evidence_in_brief, evidence_section, marks_of
 from civa_jax.fmri.reporting.page import Picture, Section, picture, write_page
 from civa_jax.fmri.reporting.scans import MOST_SCANS, identity_section, quality_section
+from civa_jax.fmri.results.layout import MEAN_MAPS
 from civa_jax.fmri.results.study import Study
+from civa_jax.fmri.spaces.base import Look
 from civa_jax.notes import listed
 
 _MAPS_A_PICTURE = 18
@@ -41,7 +42,7 @@ def _facts(study: Study) -> dict[str, str]:
     return applied | {
         "Scans": f"{sizes.n_subjects} from {methods_text.people_in_words(study)}; "
         f"{volumes} volumes; TR {listed(trs)}",
-        "Voxels": f"{sizes.n_voxels:,} ({sizes.n_dropped_voxels:,} dropped)",
+        study.kind.unit.capitalize(): f"{sizes.n_voxels:,} ({sizes.n_dropped_voxels:,} dropped)",
         "Components": f"{sizes.n_components}, keeping {kept:.0%} of the variance",
         "Template": f"{sizes.n_references} maps of {template}; mean similarity "
         f"{study.similarities.mean():.2f}",
@@ -59,28 +60,19 @@ def _map_pictures(
     study: Study, maps: Any, names: list[str], threshold: float, label: str
 ) -> list[Picture]:
     """Draw the named components on one colour scale, a screenful at a time."""
-    volumes = [study.names.index(name) for name in names]
-    data = np.asanyarray(maps.dataobj)
-    limit = max((float(np.abs(data[..., volume]).max()) for volume in volumes), default=0)
-    marks, pictures = marks_of(study.evidence), []
+    shown = maps[[study.names.index(name) for name in names]]
+    limit, marks, pictures = float(np.abs(shown).max(initial=0)), marks_of(study.evidence), []
     for first in range(0, len(names), _MAPS_A_PICTURE):
         part = slice(first, first + _MAPS_A_PICTURE)
-        figure = plots.plot_maps(
-            nib.Nifti1Image(data[..., volumes[part]], maps.affine),
-            names[part],
-            mask=study.mask,
-            threshold=threshold,
-            limit=limit,
-            label=label,
-            marks=[marks.get(name, "") for name in names[part]],
-        )
+        look = Look(threshold, limit, label, [marks.get(name, "") for name in names[part]])
+        figure = study.space.draw(shown[part], names[part], look)
         pictures.append(picture(figure, f"{label} of {listed(names[part], 3)}", "jpeg"))
     return pictures
 
 
 def _networks(study: Study) -> list[Section]:
     free = study.names[len(study.networks) :]
-    maps, similarities = study.mean_maps, study.similarities
+    maps, similarities = study.values(MEAN_MAPS), study.similarities
     columns = [study.names.index(name) for name in study.networks]
     ids, text = study.ids, "The correlation of each subject's map with its reference."
     if len(ids) > MOST_SCANS:  # there are more scans than rows of pixels, so some would be lost
@@ -91,8 +83,8 @@ def _networks(study: Study) -> list[Section]:
     return [
         Section(
             "Networks",
-            "The mean of the subjects' maps, which have unit variance, cut at each map's peak "
-            f"(x, y, z in mm). Values within ±{_MEAN_MAP_THRESHOLD:g} are hidden, and left is left."
+            "The mean of the subjects' maps, which have unit variance. "
+            f"{study.space.drawn} Values within ±{_MEAN_MAP_THRESHOLD:g} are left without colour."
             + (" Components named free have no reference; some may be artefacts." if free else ""),
             _map_pictures(study, maps, study.networks + free, _MEAN_MAP_THRESHOLD, "Mean z"),
         ),
@@ -155,11 +147,11 @@ def _groups(study: Study, analysis: Analysis) -> list[Section]:
         f"{intro} Every map has unit variance, so differences are relative: where one group's "
         "network is wider or stronger, the rest of it looks weaker, though nothing changed there. "
         f"{np.count_nonzero(test.significant_voxels)} of {len(study.names)} maps have "
-        f"voxels with q < {alpha:g}. The correction is within each map and not across maps, so "
-        f"about {alpha * len(study.names):.1g} may have some by chance."
+        f"{study.kind.unit} with q < {alpha:g}. The correction is within each map and not "
+        f"across maps, so about {alpha * len(study.names):.1g} may have some by chance."
     )
     pictures = _map_pictures(study, analysis.significant_maps, counts.index.tolist(), 0, "t")
-    voxels = pd.DataFrame({"component": counts.index, "voxels": counts.to_numpy()})
+    voxels = pd.DataFrame({"component": counts.index, study.kind.unit: counts.to_numpy()})
     return [
         *sections,
         Section(

@@ -20,7 +20,7 @@ from civa_jax.validation import constant_rows, standardised
 def _maps(study: Study, name: str, count: int) -> np.ndarray:
     values = study.values(name)
     if len(values) != count or not np.isfinite(values).all() or constant_rows(values).any():
-        raise study.damaged(name, f"it should hold {count} finite maps")
+        raise study.damaged(study.kind.files(name)[0], f"it should hold {count} finite maps")
     return values
 
 
@@ -65,7 +65,7 @@ def _recovered(
         )
         references, paths = (
             mean_maps[: len(labels.maps)],
-            [str((study.folder / layout.MEAN_MAPS).absolute())],
+            [str(study.path_of(layout.MEAN_MAPS).absolute())],
         )
     return Guide.of(mean_maps, references), paths
 
@@ -79,7 +79,7 @@ def earlier_networks(study: Study, references: Images | None, notes: Notes) -> E
         [each.domain for each in referenced],
         study.record.domains,
     )
-    if layout.GUIDE not in study.summary["files"]:
+    if study.kind.files(layout.GUIDE)[0] not in study.summary["files"]:
         guide, paths = _recovered(study, references, labels, notes)
     else:
         if references is not None:

@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 
+from civa_jax.fmri.spaces.base import Kind
+
 STUDY, COMPARISON = "civa-jax study", "civa-jax comparison"
 FORMAT_VERSIONS = {STUDY: 2, COMPARISON: 1}
-MASK, DEMIXING = "group/mask.nii.gz", "group/demixing.npy"
-MEAN_MAPS, T_MAPS = "group/mean_maps.nii.gz", "group/t_maps.nii.gz"
+# Sets of maps, whose endings go by the kind of the scans.
+MASK, MEAN_MAPS, T_MAPS = "group/mask", "group/mean_maps", "group/t_maps"
+GUIDE, REFERENCES = "group/guide", "group/references"
+DIFFERENCE_T, DIFFERENCE_Q = "group/difference_t_maps", "group/difference_q_maps"
+
+DEMIXING, EVIDENCE = "group/demixing.npy", "group/evidence.tsv"
 FNC, FNC_DIFFERENCE = "group/fnc.tsv", "group/fnc_difference.tsv"
 SPECTRA, POWER_RATIO = "group/spectra.tsv", "group/power_ratio.tsv"
-DIFFERENCE_T, DIFFERENCE_Q = "group/difference_t_maps.nii.gz", "group/difference_q_maps.nii.gz"
-GUIDE, REFERENCES, EVIDENCE = "group/guide.nii.gz", "group/references.nii.gz", "group/evidence.tsv"
 GROUPS, REPORT = "group/groups.tsv", "report.html"
 MANIFEST, QUALITY = "group/manifest.tsv", "group/scans.tsv"
 
@@ -19,11 +23,13 @@ def subject_file(subject: str, ending: str) -> str:
     return f"subjects/{subject}/{subject}_{ending}"
 
 
-def fit_paths(ids: Sequence[str], version: int = FORMAT_VERSIONS[STUDY]) -> list[str]:
+def fit_paths(ids: Sequence[str], kind: Kind, version: int = FORMAT_VERSIONS[STUDY]) -> list[str]:
     """List the files that only a fit writes, and that every study has."""
-    own = [subject_file(each, end) for each in ids for end in ("maps.nii.gz", "timecourses.tsv")]
-    later = [GUIDE, REFERENCES, EVIDENCE] if version > 1 else []
-    return [MASK, DEMIXING, MEAN_MAPS, T_MAPS, *later, *own]
+    maps = [MASK, MEAN_MAPS, T_MAPS, *[GUIDE, REFERENCES] * (version > 1)]
+    maps += [subject_file(each, "maps") for each in ids]
+    others = [DEMIXING, *[EVIDENCE] * (version > 1)]
+    others += [subject_file(each, "timecourses.tsv") for each in ids]
+    return [name for stem in maps for name in kind.files(stem)] + others
 
 
 def input_paths(ids: Sequence[str]) -> list[str]:
@@ -31,8 +37,9 @@ def input_paths(ids: Sequence[str]) -> list[str]:
     return [MANIFEST, *(subject_file(each, "confounds.tsv") for each in ids)]
 
 
-def study_paths(ids: Sequence[str]) -> list[str]:
+def study_paths(ids: Sequence[str], kind: Kind) -> list[str]:
     """List every file that a study may have."""
-    group = [FNC, FNC_DIFFERENCE, SPECTRA, POWER_RATIO, DIFFERENCE_T, DIFFERENCE_Q, GROUPS, QUALITY]
+    group = [FNC, FNC_DIFFERENCE, SPECTRA, POWER_RATIO, GROUPS, QUALITY]
+    group += [name for stem in (DIFFERENCE_T, DIFFERENCE_Q) for name in kind.files(stem)]
     own = [subject_file(each, "fnc.tsv") for each in ids]
-    return [*fit_paths(ids), *input_paths(ids), *group, *own, REPORT]
+    return [*fit_paths(ids, kind), *input_paths(ids), *group, *own, REPORT]

@@ -10,24 +10,26 @@ import pandas as pd
 from civa_jax.fmri.inputs.scans import Scan
 from civa_jax.fmri.inputs.table import RunTable
 from civa_jax.fmri.results import layout
-from civa_jax.fmri.spaces.volume import Volume
+from civa_jax.fmri.spaces.base import Space
 from civa_jax.fmri.text.writing import write_table
 from civa_jax.series.backreconstruction import ScanNetworks
 from civa_jax.series.cohort import RunningMoments, t_ratio
 from civa_jax.series.refinement import Guide
 
 
-def write_maps(path: Path, maps: np.ndarray, space: Volume, outside: float = 0) -> None:
+def write_maps(
+    stem: Path, maps: np.ndarray, names: Sequence[str], space: Space, outside: float = 0
+) -> None:
     """Write (maps, V) values in float32."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    space.save(path, maps.astype(np.float32, copy=False), outside)
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    space.save(stem, maps.astype(np.float32, copy=False), names, outside)
 
 
 def write_scan(
-    folder: Path, subject: str, networks: ScanNetworks, names: list[str], space: Volume
+    folder: Path, subject: str, networks: ScanNetworks, names: list[str], space: Space
 ) -> None:
     """Write one scan's maps and time courses."""
-    write_maps(folder / layout.subject_file(subject, "maps.nii.gz"), networks.maps, space)
+    write_maps(folder / layout.subject_file(subject, "maps"), networks.maps, names, space)
     table = pd.DataFrame(networks.timecourses, None, names)
     write_table(folder / layout.subject_file(subject, "timecourses.tsv"), table)
 
@@ -49,19 +51,19 @@ class GroupMaps:
             self._group.add(self._own.mean)
             self._own = RunningMoments()
 
-    def write(self, folder: Path, space: Volume) -> None:
+    def write(self, folder: Path, names: list[str], space: Space) -> None:
         """Write the mean, the t and the mask. One person alone has no t, and gets zeros."""
         group = self._group
-        write_maps(folder / layout.MEAN_MAPS, group.mean, space)
+        write_maps(folder / layout.MEAN_MAPS, group.mean, names, space)
         t = t_ratio(group.mean, group.variance_of_mean) if group.count > 1 else 0 * group.mean
-        write_maps(folder / layout.T_MAPS, t, space)
-        space.save(folder / layout.MASK, np.ones(space.size, np.uint8))
+        write_maps(folder / layout.T_MAPS, t, names, space)
+        space.save(folder / layout.MASK, np.ones(space.size, np.uint8), ["mask"])
 
 
-def write_guide(folder: Path, guide: Guide, space: Volume) -> None:
+def write_guide(folder: Path, guide: Guide, names: list[str], space: Space) -> None:
     """Write all that is needed to give other people these networks."""
-    write_maps(folder / layout.GUIDE, guide.maps, space)
-    write_maps(folder / layout.REFERENCES, guide.references, space)
+    write_maps(folder / layout.GUIDE, guide.maps, names, space)
+    write_maps(folder / layout.REFERENCES, guide.references, names[: len(guide.references)], space)
 
 
 def write_inputs(folder: Path, table: RunTable, scans: Sequence[Scan]) -> None:

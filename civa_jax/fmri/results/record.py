@@ -144,6 +144,7 @@ class FitRecord:
     applied_from: Origin | None
     warnings: list[str]
     remarks: list[str]
+    space: str = "volume"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

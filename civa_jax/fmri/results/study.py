@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
 
@@ -32,9 +31,8 @@ from civa_jax.fmri.results.layout import (
 )
 from civa_jax.fmri.results.migration import upgraded
 from civa_jax.fmri.results.record import AnalysisRecord, FitRecord, from_json
-from civa_jax.fmri.spaces.grid import Grid
+from civa_jax.fmri.spaces.base import KINDS, Kind, Space
 from civa_jax.fmri.spaces.images import open_image
-from civa_jax.fmri.spaces.volume import Volume
 from civa_jax.notes import listed
 from civa_jax.shell.arguments import PathLike
 
@@ -62,22 +60,32 @@ class Study:
         return from_json(AnalysisRecord, self.summary["analysis"])
 
     @functools.cached_property
-    def space(self) -> Volume:
+    def space(self) -> Space:
         """Internal: where the values of the maps lie."""
-        return Volume.of_mask(open_image(self.folder / MASK))
+        mask = open_image(self.path_of(MASK))
+        return mask.grid.space(next(mask.grid.read(mask))[..., 0] > 0)
 
-    def values(self, name: str) -> np.ndarray:
+    @property
+    def kind(self) -> Kind:
+        """Internal: the kind of the scans, and so of the maps."""
+        return KINDS[self.record.space]
+
+    def path_of(self, stem: str) -> Path:
+        """Internal: return the file that opens a set of maps."""
+        return self.folder / self.kind.files(stem)[0]
+
+    def values(self, stem: str) -> np.ndarray:
         """Internal: return the (maps, V) values of one of the folder's images."""
-        image = open_image(self.folder / name)
-        if not self.space.grid.matches(Grid.of(image)):
-            raise self.damaged(name, "it is not on the mask's grid")
+        image = open_image(self.path_of(stem))
+        if not self.space.grid.matches(image.grid):
+            raise self.damaged(self.kind.files(stem)[0], "it is not on the mask's grid")
         return self.space.read(image)
 
     @property
     def fit_files(self) -> list[str]:
         """Internal: the files that `report_study` leaves as they are."""
         inputs = sorted({*input_paths(self.ids)} & {*self.summary["files"]})
-        return [*fit_paths(self.ids, self.summary["format_version"]), *inputs]
+        return [*fit_paths(self.ids, self.kind, self.summary["format_version"]), *inputs]
 
     def included(self, exclude: Sequence[str]) -> list[ScanRecord]:
         """Internal: return the scans that are left for the statistics."""
@@ -146,23 +154,23 @@ class Study:
         return np.array(self.record.similarities)
 
     @functools.cached_property
-    def mask(self) -> nib.Nifti1Image:
+    def mask(self) -> Any:
         """The voxels that were analysed."""
         return self._image(MASK)
 
     @property
-    def mean_maps(self) -> nib.Nifti1Image:
+    def mean_maps(self) -> Any:
         """The mean of people's maps, a volume a component."""
         return self._image(MEAN_MAPS)
 
     @property
-    def t_maps(self) -> nib.Nifti1Image:
+    def t_maps(self) -> Any:
         """The one-sample t of people's maps."""
         return self._image(T_MAPS)
 
-    def maps(self, subject: str) -> nib.Nifti1Image:
+    def maps(self, subject: str) -> Any:
         """Return a subject's maps, each with zero mean and unit variance in the mask."""
-        return self._image(subject_file(self._scan(subject).id, "maps.nii.gz"))
+        return self._image(subject_file(self._scan(subject).id, "maps"))
 
     def timecourses(self, subject: str) -> pd.DataFrame:
         """Return a subject's time courses as estimated, before cleaning."""
@@ -226,10 +234,8 @@ class Study:
         """Internal: return the error for one of the folder's files."""
         return InputError(f"{self.folder / name} is damaged ({cause}). Restore it, or fit again.")
 
-    def _image(self, name: str) -> nib.Nifti1Image:
-        image = open_image(self.folder / name)
-        volumes = np.concatenate(list(image.pieces()), axis=3).reshape(image.source.shape)
-        return nib.Nifti1Image(volumes, image.affine, image.source.header)
+    def _image(self, stem: str) -> Any:
+        return open_image(self.path_of(stem)).loaded()
 
     def _table(self, name: str) -> pd.DataFrame:
         try:

@@ -137,4 +137,5 @@ def fit_record(
         evidence=evidence,
         warnings=notes.warnings,
         remarks=notes.remarks,
+        space=plan.grid.kind.name,
     )

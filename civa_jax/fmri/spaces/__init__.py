@@ -1,1 +1,1 @@
-"""Where values lie: only this package knows what a voxel is."""
+"""Where values lie: only this package knows what a voxel, a vertex or a parcel is."""

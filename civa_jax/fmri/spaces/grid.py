@@ -2,8 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import nibabel as nib
 import numpy as np
@@ -11,12 +10,15 @@ from nibabel import orientations
 from nilearn.image import resample_img
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.spaces.images import Image
+from civa_jax.fmri.spaces import brain
+from civa_jax.fmri.spaces.base import VOLUME, Grid, Image, Kind
+from civa_jax.fmri.spaces.volume import Volume
 from civa_jax.notes import Notes
+from civa_jax.shell.storage import digest
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Grid:
+class VoxelGrid(Grid):
     """A grid with its axes turned to RAS order.
 
     All arithmetic runs in this order, so the way a file stores its axes cannot change a result.
@@ -27,6 +29,7 @@ class Grid:
         orientation: From the stored axes of the grid's image to RAS.
         stored_affine: That image's affine; results are written with it.
         space_code: Its NIfTI space code.
+        forms_disagree: Whether its sform and qform differ on left and right.
     """
 
     shape: tuple[int, ...]
@@ -34,16 +37,35 @@ class Grid:
     orientation: np.ndarray
     stored_affine: np.ndarray
     space_code: int
+    forms_disagree: bool = False
+    kind: Kind = VOLUME
+    brain_share: ClassVar[float] = 0.3
+    is_read_whole: ClassVar[bool] = False
 
     @classmethod
-    def of(cls, image: Image) -> "Grid":
-        """Return an image's grid."""
-        turn = orientations.io_orientation(image.affine)
-        shape = tuple(image.shape[axis] for axis in np.argsort(turn[:, 0]))
-        affine = image.affine @ orientations.inv_ornt_aff(turn, image.shape[:3])
-        header = image.source.header
-        code = int(header.get("sform_code", 0) or header.get("qform_code", 0) or 2)
-        return cls(shape, affine, turn, image.affine, code)
+    def of(
+        cls, sizes: tuple[int, ...], affine: np.ndarray, code: int, forms_disagree: bool = False
+    ) -> "VoxelGrid":
+        """Return the grid of an image that is stored with these sizes and this affine."""
+        turn = orientations.io_orientation(affine)
+        shape = tuple(sizes[axis] for axis in np.argsort(turn[:, 0]))
+        turned = affine @ orientations.inv_ornt_aff(turn, sizes)
+        return cls(shape, turned, turn, affine, code, forms_disagree)
+
+    @property
+    def key(self) -> str:
+        """A hash of where the voxels lie."""
+        return digest(self.shape, self.affine)
+
+    @property
+    def storage(self) -> bytes:
+        """The order and direction of the stored axes."""
+        return self.orientation.tobytes()
+
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        """In the order of the stored axes."""
+        return tuple(self.shape[int(axis)] for axis in self.orientation[:, 0])
 
     @property
     def voxel_sizes(self) -> np.ndarray:
@@ -55,17 +77,19 @@ class Grid:
         sizes = "×".join(f"{size:.3g}" for size in self.voxel_sizes)
         return f"{'×'.join(map(str, self.shape))} voxels of {sizes} mm"
 
-    def matches(self, other: "Grid") -> bool:
+    def matches(self, other: Grid) -> bool:
         """Tell whether both have the same voxels, to a hundredth of a voxel."""
+        if not isinstance(other, VoxelGrid):
+            return False
         corners = np.array(list(itertools.product(*((0, size) for size in self.shape), [1])))
         distance = np.abs((self.affine - other.affine) @ corners.T).max()
         return self.shape == other.shape and bool(distance < 0.01 * self.voxel_sizes.min())
 
-    def same_storage(self, other: "Grid") -> bool:
+    def same_storage(self, other: "VoxelGrid") -> bool:
         """Tell whether both have the same voxels, stored in the same order."""
         return self.matches(other) and np.array_equal(self.orientation, other.orientation)
 
-    def aligned_with(self, other: "Grid") -> bool:
+    def aligned_with(self, other: "VoxelGrid") -> bool:
         """Tell whether both are cut from one lattice of voxels."""
         onto = np.linalg.inv(other.affine) @ self.affine
         onto[:3, 3] -= onto[:3, 3].round()
@@ -78,7 +102,9 @@ class Grid:
 
     def admit(self, image: Image, notes: Notes, subject: str | None = None) -> None:
         """Report how an image will be placed, or refuse it if that would be a guess."""
-        own, name = Grid.of(image), subject or image.name
+        own, name = image.grid, subject or image.name
+        if not isinstance(own, VoxelGrid):
+            raise self.misfit(image, "Give a volume in the same standard space.")
         if not image.oriented:
             if not self.same_storage(own):
                 raise InputError(
@@ -86,13 +112,15 @@ class Grid:
                     "is not stored like the scans. Save it as NIfTI with its affine."
                 )
             notes.about(name, "the header gives no orientation; check left and right.")
-        elif _forms_disagree(image.source.header):
+        elif own.forms_disagree:
             notes.about(name, "the sform and qform disagree on left and right; the sform is used.")
         if not self.matches(own):
             message = f"resampled from {own.describe()} onto the scans' grid, {self.describe()}."
             notes.about(name, message, warning=subject is not None)
 
-    def place(self, volumes: np.ndarray, own: "Grid", interpolation: str = "linear") -> np.ndarray:
+    def place(
+        self, volumes: np.ndarray, own: "VoxelGrid", interpolation: str = "linear"
+    ) -> np.ndarray:
         """Bring 4D ``volumes``, as stored on ``own``, onto this grid; NaN spreads to neighbours."""
         turned = orientations.apply_orientation(volumes, own.orientation)
         if self.matches(own):
@@ -112,21 +140,42 @@ class Grid:
             placed[resampled(~finite.all(axis=3)) > 1e-6] = np.nan
         return placed
 
-    def covered_by(self, other: "Grid") -> np.ndarray:
+    def covered_by(self, other: "VoxelGrid") -> np.ndarray:
         """Mark the voxels that lie in the other grid's field of view."""
         onto = np.linalg.inv(other.affine) @ self.affine
         indices = nib.affines.apply_affine(onto, np.moveaxis(np.indices(self.shape), 0, -1))
         return ((indices > -0.5) & (indices < np.array(other.shape) - 0.5)).all(axis=-1)
 
-    def read(self, image: Image, interpolation: str = "linear") -> Iterator[np.ndarray]:
-        """Yield an image's volumes on this grid, a few at a time."""
-        own = Grid.of(image)
-        return (self.place(piece, own, interpolation) for piece in image.pieces())
+    def space(self, inside: np.ndarray) -> Volume:
+        """Return the space of the marked voxels."""
+        return Volume(self, inside)
+
+    def energies(self, volumes: np.ndarray, own: "VoxelGrid") -> np.ndarray:
+        """Return each volume's sum of squares, were its voxels as large as this grid's."""
+        ratio = own.voxel_sizes.prod() / self.voxel_sizes.prod()
+        return np.einsum("xyzm,xyzm->m", volumes, volumes) * ratio
+
+    def brain(self, mean: np.ndarray, spread: np.ndarray, varying: np.ndarray) -> np.ndarray:
+        """Tell brain from background in one scan."""
+        return brain.automatic_mask(mean, spread, varying)
+
+    def possible_brain(self, piece: np.ndarray) -> np.ndarray:
+        """Guess from a run's first volumes which voxels the cohort's automatic mask may hold."""
+        return brain.generous_mask(piece)
+
+    def looks_like_a_map(self, whole_numbers: np.ndarray) -> bool:
+        """A map that was rounded changes from voxel to voxel, or else by one step at a time."""
+        along = [np.moveaxis(whole_numbers, axis, 0) for axis in range(3)]
+        steps = np.concatenate([np.abs(a[1:] - a[:-1])[a[1:] * a[:-1] > 0] for a in along])
+        n_steps = (steps > 0).sum()
+        return bool(n_steps > 0.7 * len(steps) or (steps > 1).sum() < 0.05 * n_steps)
+
+    def check_smoothing(self) -> None:
+        """Volumes can be smoothed."""
 
     def blank_image(self, more: tuple[int, ...], dtype: Any, fill: float) -> tuple[Any, np.ndarray]:
         """Return an image stored like the scans, and a 4D view of it on this grid."""
-        shape = [self.shape[int(axis)] for axis in self.orientation[:, 0]]
-        stored = np.zeros((*shape, *more), dtype, order="F")
+        stored = np.zeros((*self.stored_shape, *more), dtype, order="F")
         if fill:
             stored.fill(fill)
         image = nib.Nifti1Image(stored, self.stored_affine)
@@ -134,32 +183,3 @@ class Grid:
         image.header.set_xyzt_units("mm")
         volumes = stored if more else stored[..., None]
         return image, orientations.apply_orientation(volumes, self.orientation)
-
-
-def _forms_disagree(header: Any) -> bool:
-    if not (header.get("sform_code", 0) and header.get("qform_code", 0)):
-        return False
-    try:
-        return bool(np.linalg.det(header.get_sform()) * np.linalg.det(header.get_qform()) < 0)
-    except (ValueError, nib.spatialimages.HeaderDataError):
-        return False
-
-
-def grid_kinds(grids: Sequence[Grid], alike: Callable[[Grid, Grid], bool]) -> list[list[int]]:
-    """Sort grids, by their indices, into those that are alike."""
-    kinds: list[list[int]] = []
-    for index, grid in enumerate(grids):
-        same = next((kind for kind in kinds if alike(grids[kind[0]], grid)), None)
-        if same is None:
-            kinds.append([index])
-        else:
-            same.append(index)
-    return kinds
-
-
-def common_grid(images: Sequence[Image]) -> Grid:
-    """Return the grid that most images have, stored the way that most of those store it."""
-    grids = [Grid.of(image) for image in images]
-    most = [grids[index] for index in max(grid_kinds(grids, Grid.matches), key=len)]
-    turns = [grid.orientation.tobytes() for grid in most]
-    return most[turns.index(max(dict.fromkeys(turns), key=turns.count))]

@@ -1,19 +1,14 @@
-"""Masks: reading one, and finding the brain in a scan."""
+"""Masks: reading one, and the pass over a scan that tells what it can supply."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.spaces.grid import Grid
-from civa_jax.fmri.spaces.images import Image
+from civa_jax.fmri.spaces.base import Grid, Image
 from civa_jax.notes import Notes
 from civa_jax.shell.storage import digest
-
-_HALO_SHARE = 0.35
-_MARGIN = 2  # in voxels
 
 
 def read_mask(image: Image, grid: Grid, notes: Notes) -> np.ndarray:
@@ -27,47 +22,13 @@ def read_mask(image: Image, grid: Grid, notes: Notes) -> np.ndarray:
         raise InputError(f"The mask {image.name} is empty: no voxel is above 0. Check the file.")
     if ((np.abs(values) > 1e-3 * cut) & (values < 1.99 * cut)).any():
         notes.about(image.name, f"the mask is not binary; values above {cut:.2g} count as inside.")
-    inside = grid.place((values > cut).astype(np.uint8), Grid.of(image), "nearest")[..., 0] > 0.5
+    inside = grid.place((values > cut).astype(np.uint8), image.grid, "nearest")[..., 0] > 0.5
     if not inside.any():
         raise InputError(
             f"The mask {image.name} is empty on the scans' grid: the two do not overlap. Use a "
             "mask in the scans' space."
         )
     return inside
-
-
-def _upper_level(values: np.ndarray) -> float:
-    return float(np.median(values[values >= min(values.mean(), values.max())]))
-
-
-def _halo(spread: np.ndarray, varying: np.ndarray) -> np.ndarray:
-    """Mark the faint rim that smoothing has spread into a blank background, if there is one."""
-    level = np.median(spread[varying & (spread > 0.2 * _upper_level(spread[varying]))])
-    faint = ~varying | (spread < _HALO_SHARE * level)
-    outside = ndimage.binary_propagation(~varying, mask=faint) & varying
-    # A brain's own rim may be quiet in places, but only a halo is faint all round.
-    rim = varying & ndimage.binary_dilation(~varying)
-    return outside & (rim.any() and outside[rim].mean() > 0.6)
-
-
-def automatic_mask(mean: np.ndarray, spread: np.ndarray, varying: np.ndarray) -> np.ndarray:
-    """Tell brain from background in one scan, given each voxel's mean and range over time."""
-    if not varying.any():
-        return varying
-    if np.percentile(mean[varying] / spread[varying], 95) > 1:
-        return varying & (mean > 0.4 * _upper_level(mean[varying]))
-    # A zero-mean scan has no intensity to go by; most have a blank background already.
-    if varying.mean() < 0.9:
-        return varying & ~_halo(spread, varying)
-    return varying & (spread > 0.2 * _upper_level(spread[varying]))
-
-
-def generous_mask(piece: np.ndarray) -> np.ndarray:
-    """Guess from a run's first volumes which voxels the cohort's automatic mask may hold."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        size = np.nan_to_num(np.abs(piece[..., :3].astype(float)).max(axis=3), posinf=0)
-    bright = size > 0.2 * _upper_level(size)
-    return ndimage.maximum_filter(bright, 2 * _MARGIN + 1)
 
 
 class Tally(NamedTuple):
@@ -155,6 +116,6 @@ def survey(
                     total += _sum(used, 3)
         spread = highest - lowest
         varying = np.isfinite(total) & (spread > 1e-12 * np.maximum(highest, -lowest))
-    brain = automatic_mask(total / max((~left_out).sum(), 1), spread, varying)
+    brain = grid.brain(total / max((~left_out).sum(), 1), spread, varying)
     values = np.array(digest(lowest[varying], highest[varying]))
     return Survey(varying, brain, values, Tally(*np.array(tallies, float).T), left_out)

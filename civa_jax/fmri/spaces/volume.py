@@ -2,42 +2,34 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import nibabel as nib
 import numpy as np
+from matplotlib.figure import Figure
 from nilearn.image import smooth_img
 from scipy import ndimage, sparse
 
+from civa_jax import plots
 from civa_jax.fmri.spaces import compression
-from civa_jax.fmri.spaces.grid import Grid
-from civa_jax.fmri.spaces.images import Image
+from civa_jax.fmri.spaces.base import Look, Space
 from civa_jax.series.cohort import evenly
 from civa_jax.series.evidence import Displacement
+
+if TYPE_CHECKING:
+    from civa_jax.fmri.spaces.grid import VoxelGrid
 
 _SHORTEST_MM, _LONGEST_MM, _MOST_SHIFTS = 20, 30, 100
 _BLOCK_MM = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Volume:
+class Volume(Space):
     """A grid, and the V voxels of it that are analysed."""
 
-    grid: Grid
-    inside: np.ndarray
-
-    @classmethod
-    def of_mask(cls, mask: Image) -> "Volume":
-        """Return the voxels of a result's mask."""
-        grid = Grid.of(mask)
-        return cls(grid, next(grid.read(mask))[..., 0] > 0)
-
-    @functools.cached_property
-    def size(self) -> int:
-        """V."""
-        return int(self.inside.sum())
+    grid: "VoxelGrid"
 
     @functools.cached_property
     def _places(self) -> dict[tuple[Any, ...], np.ndarray]:
@@ -67,20 +59,6 @@ class Volume:
         flat, places = self._flat(piece)
         return flat.take(places, axis=1, mode="wrap")  # which spares a check of each index
 
-    def values(
-        self, pieces: Iterable[np.ndarray], n_volumes: int, smoothing: float | None = None
-    ) -> np.ndarray:
-        """Return the `rows` of several pieces, in float64."""
-        data, first = np.empty((n_volumes, self.size)), 0
-        for piece in pieces:
-            data[first : first + piece.shape[3]] = self.rows(piece, smoothing)
-            first += piece.shape[3]
-        return data
-
-    def read(self, image: Image) -> np.ndarray:
-        """Return an image's (volumes, V) values."""
-        return self.values(self.grid.read(image), image.n_volumes)
-
     def to_image(self, values: np.ndarray, outside: float = 0) -> Any:
         """Make an image, stored like the scans, from (V,) or (maps, V) values."""
         maps = np.atleast_2d(values)
@@ -90,13 +68,15 @@ class Volume:
             row[places] = own
         return image
 
-    def save(self, path: Path, values: np.ndarray, outside: float = 0) -> None:
+    def save(
+        self, stem: Path, values: np.ndarray, names: Sequence[str], outside: float = 0
+    ) -> None:
         """Write what `to_image` gives as ``.nii.gz``, through a buffer of one volume."""
         image, volumes = self.grid.blank_image((), values.dtype, outside)
         (buffer,), places = self._flat(volumes)
         image.header.set_data_shape((*image.shape, *values.shape[:-1]))
         image.header.set_slope_inter(1, 0)
-        with compression.created(path) as stream:
+        with compression.created(Path(*self.grid.kind.files(str(stem)))) as stream:
             image.header.write_to(stream)
             for row in np.atleast_2d(values):
                 buffer[places] = row
@@ -111,6 +91,11 @@ class Volume:
             both = (along[1:] >= 0) & (along[:-1] >= 0)
             pairs.append((along[1:][both], along[:-1][both]))
         return pairs
+
+    @property
+    def moved(self) -> str:
+        """How `displacements` moves a map."""
+        return f"moved by {_SHORTEST_MM} to {_LONGEST_MM} mm"
 
     def displacements(self) -> list[Displacement]:
         """Return shifts by whole voxels, of 20 to 30 mm, spread over all directions.
@@ -150,3 +135,14 @@ class Volume:
     def block_sums(self, values: np.ndarray) -> np.ndarray:
         """Sum (volumes, V) over cubes of about 10 mm, which smoothing and resampling keep."""
         return np.array([self._blocks @ row for row in values])
+
+    @property
+    def drawn(self) -> str:
+        """How `draw` shows a map."""
+        return "They are cut at each map's peak (x, y, z in mm), and left is left."
+
+    def draw(self, values: np.ndarray, names: Sequence[str], look: Look) -> Figure:
+        """Draw (maps, V) values on anatomy."""
+        mask = self.to_image(np.ones(self.size, np.uint8))
+        maps = self.to_image(values.astype(np.float32))
+        return plots.plot_maps(maps, names, mask=mask, **look._asdict())

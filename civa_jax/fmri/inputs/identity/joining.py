@@ -13,7 +13,7 @@ from civa_jax.fmri.inputs.identity.labels import shared_depth
 from civa_jax.fmri.inputs.identity.manifest import STATE_IT
 from civa_jax.fmri.inputs.identity.naming import safe_id
 from civa_jax.fmri.inputs.identity.words import Kind, words_of_name
-from civa_jax.fmri.spaces.images import image_stem
+from civa_jax.fmri.spaces.names import image_stem
 from civa_jax.fmri.text.reading import MISSING, key_of, tidy
 from civa_jax.notes import Notes, listed
 

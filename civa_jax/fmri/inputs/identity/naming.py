@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from civa_jax.fmri.inputs.identity.people import Who
-from civa_jax.fmri.spaces.images import image_stem
+from civa_jax.fmri.spaces.names import image_stem
 
 _ACQUISITION = ("ses-", "run-")
 

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from civa_jax.fmri.spaces.images import image_stem
+from civa_jax.fmri.spaces.names import image_stem
 
 
 class Kind(enum.Enum):
