@@ -55,7 +55,8 @@ def _add_scans(parser: argparse.ArgumentParser) -> Any:
         action="extend",
         default=[],
         metavar="BOLD",
-        help="4D scans, patterns, folders of 3D volumes, a list of these, or an fMRIPrep folder",
+        help="scans (NIfTI, AFNI, CIFTI, GIFTI, mgz or parcel tables), patterns, folders of 3D "
+        "volumes, a list of these, or a folder of fMRIPrep, XCP-D or the HCP",
     )
     add_input(
         "--manifest",
@@ -64,11 +65,9 @@ def _add_scans(parser: argparse.ArgumentParser) -> Any:
         "run, tr, mask, confounds and the participants' columns",
     )
     add_input("--exclude", nargs="+", metavar="ID", help="leave out these scans or people")
-    add = _group(parser, "fMRIPrep folders")
+    add = _group(parser, "folders of fMRIPrep, XCP-D or the HCP")
     add("--task", help="needed if there are several")
-    add(
-        "--space", help="needed if there are several; MNI152NLin6Asym:res-2 also picks a resolution"
-    )
+    add("--space", help="such as fsLR or fsaverage5; MNI152NLin6Asym:res-2 also picks a version")
     add("--participant-label", nargs="+", metavar="LABEL", help="use only these people")
     add("--session", nargs="+", metavar="LABEL", help="use only these sessions")
     return add_input
@@ -104,6 +103,11 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     )
     add("--mask", help="the voxels to use (default: fMRIPrep's masks, else automatic)")
     add("--labels", metavar="FILE", help="the maps' domains or names, or numbers that select some")
+    add = _group(parser, "parcels and surfaces")
+    add("--atlas", metavar="FILE", help="the labels of a table's parcels, to average a template")
+    pair: dict[str, Any] = {"nargs": 2, "metavar": ("LEFT", "RIGHT")}
+    add("--surface", **pair, help="the meshes to draw maps on (default: fsaverage5's, if they fit)")
+    add("--sphere", **pair, help="the spheres on which the evidence check rotates references")
     _add_preparation(parser, "preparation")
     add = _group(parser, "reduction")
     add(

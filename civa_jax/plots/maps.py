@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from nibabel.affines import apply_affine
 from nibabel.spatialimages import SpatialImage
@@ -50,14 +49,6 @@ def _cuts(peak: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarr
     return np.concatenate(strips, axis=1), marks
 
 
-def _two_sided(hidden_share: float) -> ListedColormap:
-    """Red to yellow above the threshold, blue to cyan below its negative, clear between."""
-    values = np.linspace(-1, 1, 512)
-    strength = np.clip((np.abs(values) - hidden_share) / max(1 - hidden_share, 1e-9), 0, 1) ** 0.7
-    shown = np.abs(values) >= hidden_share
-    return ListedColormap(np.column_stack([values > 0, strength, values < 0, shown]).astype(float))
-
-
 def plot_maps(
     maps: PathLike | SpatialImage,
     names: Sequence[str] | None = None,
@@ -94,7 +85,7 @@ def plot_maps(
         background = 0.6 * inside, loaded.affine
     margin = np.linalg.norm(loaded.affine[:3, :3], axis=0).max()
     limit = max(limit or float(np.abs(volumes).max()), 1.01 * threshold) or 1
-    colours = _two_sided(threshold / limit)
+    colours = style.two_sided(threshold / limit)
     figure, grid, bar = style.picture_grid(len(titles), 3.55, 1.62)
     panels = zip(grid, titles, cautions, np.moveaxis(volumes, 3, 0), strict=False)
     for axes, title, caution, volume in panels:
@@ -109,14 +100,6 @@ def plot_maps(
         drawn = axes.imshow(overlay, colours, vmin=-limit, vmax=limit, **_IMAGE)
         axes.plot(*np.transpose(peaks), "o", mfc="none", color="white", ms=11, mew=0.6)
         where = ", ".join(str(round(coordinate)) for coordinate in peak)
-        axes.set_title(f"{style.literal(title)}  ({where})", fontsize=9, y=1, pad=4)
-        if caution:
-            box = {"facecolor": "white", "edgecolor": style.ORANGE, "pad": 1.5}
-            place: dict[str, Any] = {
-                "transform": axes.transAxes,
-                "va": "bottom",
-                "in_layout": False,
-            }
-            axes.text(0.01, 0.03, style.literal(caution), fontsize=8, bbox=box, **place)
+        style.caption(axes, f"{style.literal(title)}  ({where})", caution)
     figure.colorbar(drawn, cax=bar, label=label)
     return figure

@@ -8,6 +8,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, YAxis
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from civa_jax.errors import InputError
@@ -21,12 +22,14 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def picture_grid(count: int, width: float, height: float) -> tuple[Figure, list[Axes], Axes]:
-    """Return a figure, titled panels of this size in rows of three, and axes for a colour bar.
+def picture_grid(
+    count: int, width: float, height: float, in_a_row: int = 3
+) -> tuple[Figure, list[Axes], Axes]:
+    """Return a figure, titled panels of this size in rows, and axes for a colour bar.
 
     They are placed here, since a layout engine would take as long again as the drawing.
     """
-    n_columns, n_rows = min(3, count), -(-count // 3)
+    n_columns, n_rows = min(in_a_row, count), -(-count // in_a_row)
     whole = np.array([width * n_columns + 0.95, height * n_rows + 0.1])
     figure = Figure(figsize=tuple(whole))
 
@@ -37,12 +40,29 @@ def picture_grid(count: int, width: float, height: float) -> tuple[Figure, list[
         placed(
             0.05 + width * column, whole[1] - height * (row + 1) - 0.03, width - 0.1, height - 0.24
         )
-        for row, column in (divmod(index, 3) for index in range(count))
+        for row, column in (divmod(index, in_a_row) for index in range(count))
     ]
     for axes in panels:
         axes.set_axis_off()
     length = min(whole[1] - 0.3, 4)
     return figure, panels, placed(whole[0] - 0.88, (whole[1] - length) / 2, 0.14, length)
+
+
+def two_sided(hidden_share: float) -> ListedColormap:
+    """Red to yellow above the threshold, blue to cyan below its negative, clear between."""
+    values = np.linspace(-1, 1, 512)
+    strength = np.clip((np.abs(values) - hidden_share) / max(1 - hidden_share, 1e-9), 0, 1) ** 0.7
+    shown = np.abs(values) >= hidden_share
+    return ListedColormap(np.column_stack([values > 0, strength, values < 0, shown]).astype(float))
+
+
+def caption(axes: Axes, title: str, caution: str) -> None:
+    """Title a panel of `picture_grid`, and print a caution on it if there is one."""
+    axes.set_title(title, fontsize=9, y=1, pad=4)
+    if caution:
+        box = {"facecolor": "white", "edgecolor": ORANGE, "pad": 1.5}
+        place: dict[str, Any] = {"transform": axes.transAxes, "va": "bottom", "in_layout": False}
+        axes.text(0.01, 0.03, literal(caution), fontsize=8, bbox=box, **place)
 
 
 def literal(text: object, most: int = 26) -> str:

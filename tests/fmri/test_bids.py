@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from civa_jax import CivaWarning, InputError, fmri
-from civa_jax.fmri.inputs import bids, companions
+from civa_jax.fmri.inputs import bids, companions, folders
 from civa_jax.notes import Notes
 from tests.fmri.cohort import IDS, INSIDE, MOTION, fmriprep, image, save, simulate
 
@@ -101,9 +101,9 @@ def test_a_subject_without_the_task_is_reported(derivatives, tmp_path):
         path.rename(path.with_name(path.name.replace("task-rest", "task-nback")))
     choice = {"space": "MNI152NLin6Asym", "participants": [], "sessions": [], "notes": Notes()}
     with pytest.raises(InputError, match="several tasks: nback, rest"):
-        bids.find_scans(root, task=None, **choice)
+        folders.select(bids.offer_of(root), task=None, **choice)
     with pytest.warns(CivaWarning, match="Left out.*sub-03"):
-        assert len(bids.find_scans(root, task="rest", **choice)) == 6
+        assert len(folders.select(bids.offer_of(root), task="rest", **choice)) == 6
 
 
 @pytest.mark.parametrize(("dataset", "n_runs"), [("ds000001", 3), ("ds000228", 1)])
@@ -112,7 +112,7 @@ def test_real_file_names(shared, tmp_path, dataset, n_runs):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).touch()
     choice = {"task": None, "participants": [], "sessions": [], "notes": Notes()}
-    scans = bids.find_scans(tmp_path, space="MNI152NLin2009cAsym", **choice)
+    scans = folders.select(bids.offer_of(tmp_path), space="MNI152NLin2009cAsym", **choice)
     assert len(scans) == n_runs
     assert all("res-2_desc-brain_mask" in companions.mask_of(scan).name for scan in scans)
 

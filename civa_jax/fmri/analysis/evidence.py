@@ -55,7 +55,10 @@ class Checks:
                 "There is no split-half reliability: the scans have too few volumes. Each half "
                 f"needs {evidence.FEWEST_IN_HALF} independent ones after denoising."
             )
-        _note_contest(contest.p, names, notes)
+        if self._space.moved is None:
+            notes.remark(f"The evidence is that of the split halves alone. {self._space.unmoved}")
+        else:
+            _note_contest(contest.p, names, notes)
         table = pd.DataFrame(
             {
                 "network": names,
@@ -69,6 +72,7 @@ class Checks:
             n_people=len(self.chosen),
             n_halved=len(self.halves),
             n_copies=contest.n_copies.tolist(),
+            moved=self._space.moved,
         )
         return table, record
 

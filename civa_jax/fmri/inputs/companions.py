@@ -12,7 +12,9 @@ from civa_jax.fmri.spaces.names import image_stem
 from civa_jax.fmri.text.reading import read_text
 
 # What fMRIPrep adds to the name of the scan that it was given.
-_OUTPUT_PARTS = re.compile(r"_(space|cohort|res|den|hemi|desc)-[^_]+|_bold$")
+_OUTPUT_PARTS = re.compile(
+    r"_(space|cohort|res|den|hemi|desc|atlas|seg|stat)-[^_]+|_(bold|timeseries)$"
+)
 _VERSION_PARTS = re.compile(r"_(echo|part)-[^_]+")
 
 

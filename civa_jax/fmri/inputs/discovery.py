@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.spaces.base import Image
-from civa_jax.fmri.spaces.images import open_image
-from civa_jax.fmri.spaces.names import image_stem
+from civa_jax.fmri.spaces import names
+from civa_jax.fmri.spaces.base import VOLUME, Image
+from civa_jax.fmri.spaces.images import leading_file, open_image
+from civa_jax.fmri.text.numbers import holds_numbers
 from civa_jax.fmri.text.reading import read_text
 from civa_jax.notes import listed
 
@@ -49,25 +50,37 @@ def as_list(given: Any) -> list[Any]:
 
 
 def _one_file_per_image(paths: list[Path]) -> list[Path]:
-    """Keep a pair's ``.hdr`` only, where its ``.img`` is listed too."""
-    headers = {str(path) for path in paths if re.search(r"\.hdr(\.gz)?$", path.name)}
-    twin = {path: re.sub(r"\.img(?=(\.gz)?$)", ".hdr", str(path)) for path in paths}
-    return [path for path in paths if twin[path] == str(path) or twin[path] not in headers]
+    """Keep a header alone where its voxels are listed too, and a left hemisphere for both."""
+    everything = {*paths}
+    return [p for p in paths if (first := leading_file(p)) == p or first not in everything]
+
+
+def _scans_among(paths: list[Path]) -> list[Path]:
+    """Keep NIfTI files; where there are none, other images; and else tables of numbers."""
+    for endings in ([names.NIFTI], [names.GIFTI, names.FREESURFER, names.AFNI]):
+        if found := [path for path in paths if names.ends_as(path.name, *endings)]:
+            return found
+    return [p for p in paths if names.ends_as(p.name, names.TABLE) and holds_numbers(p)]
 
 
 def images_in(folder: Path) -> list[Path]:
     """List a folder's images in natural order, without hidden files."""
-    found = [p for p in folder.iterdir() if image_stem(p.name) and not p.name.startswith(".")]
+    found = _scans_among([path for path in folder.iterdir() if not path.name.startswith(".")])
     return _one_file_per_image(sorted(found, key=natural_key))
 
 
 def _matches(path: Path) -> list[Path]:
+    if not os.path.lexists(path) and re.search(r"\+(orig|acpc|tlrc)\.?$", path.name):
+        path = path.with_name(f"{path.name.rstrip('.')}.HEAD")  # as AFNI's own programs take it
     if os.path.lexists(path) or not re.search(r"[*?[]", str(path)):
         return [path]
     # A folder that exists is meant literally, even with brackets in its name.
     root = next(parent for parent in path.parents if parent.is_dir())
-    names = glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)
-    found = [root / name for name in names if image_stem(name) or (root / name).is_dir()]
+    matched = glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)
+    paths = [root / name for name in matched]
+    folders, scans = [each for each in paths if each.is_dir()], _scans_among(paths)
+    # Beside folders of volumes, a table is more likely to be of motion than of parcels.
+    found = {*folders, *(s for s in scans if not (folders and names.ends_as(s.name, names.TABLE)))}
     if not found:
         raise InputError(f"No image matches the pattern {path}. Check the pattern.")
     return sorted(found, key=natural_key)
@@ -99,6 +112,7 @@ def expand(given: Any, problems: Problems) -> list[Any]:
             continue
         path = Path(item).expanduser()
         is_list = os.path.isfile(path) and path.suffix.lower() in _LIST_SUFFIXES
+        is_list = is_list and not (path.suffix and holds_numbers(path))
         with problems.caught():
             for each in _listed_in(path) if is_list else [path]:
                 with problems.caught():
@@ -119,8 +133,8 @@ def _folder_of_volumes(folder: Path) -> list[Source]:
     paths = images_in(folder)
     if not paths:
         raise InputError(
-            f"{folder} holds no NIfTI images, and no sub-*/func folders of fMRIPrep. Give 4D "
-            "scans, a folder of 3D volumes for each subject, or the derivatives folder."
+            f"{folder} holds no NIfTI images or other scans, and is no folder of fMRIPrep, XCP-D "
+            "or the HCP. Give the scans, a folder of 3D volumes for each subject, or such a folder."
         )
     opened = [_opened(path) for path in paths]
     images = [image for source in opened for image in source.images]
@@ -167,6 +181,8 @@ def find_sources(items: list[Any]) -> list[Source]:
                 f"{source.path} is a single 3D volume, but a scan is a 4D series. Leave it out, "
                 "or give the folder that holds one subject's volumes."
             )
+            if source.images[0].grid.kind != VOLUME:
+                fault = f"{source.path} is a single map, but a scan is a series. Leave it out."
             source = Source(source.path, (), (fault,))
         sources.append(source)
     return sources

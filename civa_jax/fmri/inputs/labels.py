@@ -51,24 +51,30 @@ def _numbered(stem: str, number: int, known: list[int]) -> str:
     return f"{stem}_{number:0{max(2, len(str(known[-1])))}d}"
 
 
-def _unnamed(maps: list[int], known: list[int]) -> Labels:
-    names = [_numbered("network", known[each], known) for each in maps]
+def _unnamed(maps: list[int], known: list[int], own: Sequence[str]) -> Labels:
+    own = [tidy(name) for name in own]
+    if len({*filter(None, own)}) != len(known) or any(re.fullmatch(r"#\d+", name) for name in own):
+        own = [_numbered("network", number, known) for number in known]
+    names = unique_names([own[each] for each in maps])
     return Labels(maps, names, [""] * len(maps), [])
 
 
-def read_labels(path: Path | None, n_maps: int, regions: Sequence[int] = ()) -> Labels:
+def read_labels(
+    path: Path | None, n_maps: int, regions: Sequence[int] = (), own: Sequence[str] = ()
+) -> Labels:
     """Read a GIFT domain file, a list of map numbers, or a table of names.
 
-    Maps are known by their numbers from 1, and those of an atlas by its ``regions``.
+    Maps are known by their numbers from 1, and those of an atlas by its ``regions``. Where the
+    file names none, they have the template's ``own`` names, if those tell them apart.
     """
     known = list(regions or range(1, n_maps + 1))
     if path is None:
-        return _unnamed(list(range(n_maps)), known)
+        return _unnamed(list(range(n_maps)), known, own)
     lines = [line for line in read_text(path).split("\n") if re.search(r'[^\s,;"|]', line)]
     lines = [line for line in lines if not re.match(r'\s*"?(#|sep=.$)', line)]
     if lines and all(re.fullmatch(_NUMBERS, " " + tidy(line)) for line in lines):
         numbers = [int(number) for line in lines for number in re.findall(r"\d+", line)]
-        return _unnamed(_positions(path, numbers, known, complete=False), known)
+        return _unnamed(_positions(path, numbers, known, complete=False), known, own)
     matches = [_split_domain_line(tidy(line)) for line in lines]
     groups = [match for match in matches if match is not None]
     # "Visual 1", "Visual 2", ... with a line for each map are names, not domains.

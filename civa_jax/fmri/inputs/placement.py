@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import cast
@@ -10,6 +10,7 @@ from typing import cast
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.inputs import bids, companions
 from civa_jax.fmri.inputs.table import Entry
+from civa_jax.fmri.spaces import names
 from civa_jax.fmri.spaces.base import Image
 from civa_jax.fmri.spaces.grid import VoxelGrid
 from civa_jax.fmri.spaces.images import grid_kinds
@@ -34,6 +35,23 @@ def _named_space(path: Path) -> str | None:
     entities = bids.entities(path)
     unwarped = entities.get("desc") == "preproc" and companions.dataset_of(path) is not None
     return entities.get("space", "native" if unwarped else None)
+
+
+def of_one_kind(entries: list[Entry], problems: Problems) -> list[Entry]:
+    """Refuse scans of several kinds, and return those of the commonest."""
+    by_kind = defaultdict(list)
+    for entry in entries:
+        by_kind[entry.source.images[0].grid.kind].append(entry)
+    if len(by_kind) > 1:
+        each = (
+            f"{kind.words} ({listed((entry.source.path for entry in own), 2)})"
+            for kind, own in sorted(by_kind.items(), key=lambda pair: len(pair[1]))
+        )
+        problems.add(
+            f"The scans are of mixed kinds: {'; '.join(each)}. Give one kind alone, or convert the "
+            "others to it."
+        )
+    return max(by_kind.values(), key=len, default=[])
 
 
 def check_names(entries: Sequence[Entry], notes: Notes, problems: Problems) -> None:
@@ -73,6 +91,13 @@ def _check_grids(
         unwarped = bool(_UNWARPED.search(entry.source.path.as_posix()))
         return (unwarped or grid.space_code == _SCANNER) and (most or grid.oblique)
 
+    in_afni = [e for e in entries if names.ends_as(e.source.path.name, names.AFNI)]
+    grid_of = dict(zip(entries, grids, strict=True))
+    if orig := [e for e in in_afni if grid_of[e].space_code == _SCANNER]:
+        if not all(grid_of[entry].aligned_with(target) for entry in orig):
+            return problems.add(_own_space(orig, "AFNI's +orig view"))
+        for entry in orig:
+            notes.about(entry.id, "AFNI's view is +orig; check that it is in the template's space.")
     sign = "going by a grid that no one else has"
     if own := [entry for entry, grid in alone if is_own(entry, grid)]:
         problems.add(_own_space(own, sign))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.inputs import caching, placement
+from civa_jax.fmri.inputs import caching, geometry, placement
 from civa_jax.fmri.inputs.analysis_tables import check_analysis, with_participants
 from civa_jax.fmri.inputs.coverage import intersect_masks
 from civa_jax.fmri.inputs.identity.manifest import STATE_IT, write_manifest
@@ -86,11 +86,12 @@ def _find_scans(
 ) -> _Found:
     """Resolve the table and open its runs. ``model`` is an image in the space they must be in."""
     items, settings = with_manifest(given, settings)
-    table = resolve(items, settings, tr, notes, problems)
+    with notes.capturing():
+        table = resolve(items, settings, tr, notes, problems)
     destination.save(table, problems)
     if table.excluded:
         notes.remark(f"Excluded, as asked: {listed(table.excluded, 40)}.")
-    entries = [entry for entry in table.entries if entry.source.images]
+    entries = placement.of_one_kind([e for e in table.entries if e.source.images], problems)
     placement.check_names(entries, notes, problems)
     if model is not None:
         entries = placement.placed(entries, model, notes, problems)
@@ -156,6 +157,18 @@ def components_for(scans: list[Scan], settings: FitSettings, n_references: int) 
     return choose_components(wanted, ranks, n_references, FLAGS)
 
 
+def _grid_for_template(plan: Plan[Template], notes: Notes) -> Grid:
+    """Check that the template fits, and return the grid with its atlas and meshes."""
+    grid, problems = geometry.with_atlas(plan.grid, plan.settings.atlas, notes), Problems()
+    for image in plan.template.images:
+        with problems.caught():
+            grid.admit(image, notes)
+    problems.raise_any()
+    inside = np.ones(grid.shape, bool) if plan.mask is None else plan.mask
+    references = plan.template.sample(grid, inside, is_brain=plan.mask is not None)
+    return geometry.with_meshes(grid, plan.settings, inside, references, notes)
+
+
 def make_plan(
     given_scans: Images | None,
     references: Images,
@@ -195,9 +208,6 @@ def make_plan(
             mask, scans = _given_mask(settings.mask, scans, grid, notes)
         _admit(grid, runs, settings, notes, problems)
     if grid is not None and template is not None:
-        for image in template.images:
-            with problems.caught():
-                grid.admit(image, notes)
         with problems.caught():
             n_components = components_for(scans, settings, len(template.labels.maps))
         places = destination.out, destination.cache, destination.running
@@ -205,10 +215,7 @@ def make_plan(
         with problems.caught():
             if sound and n_components:
                 plan.check_size(plan.expected_voxels)
-            field_of_view = np.ones(grid.shape, bool)
-            template.sample(
-                grid, field_of_view if mask is None else mask, is_brain=mask is not None
-            )
+            plan = dataclasses.replace(plan, grid=_grid_for_template(plan, notes))
     problems.raise_any()
     assert plan is not None
     notes.flush()

@@ -59,6 +59,9 @@ class StudyOptions(SolveOptions, ScanOptions, AnalysisOptions, total=False):
 
     mask: ImageLike | None
     labels: PathLike | None
+    atlas: ImageLike | None
+    surface: Sequence[PathLike] | None
+    sphere: Sequence[PathLike] | None
     components: int | Literal["auto"] | None
     refine: bool
 
@@ -69,6 +72,9 @@ class FitSettings(SolveSettings):
 
     mask: ImageLike | None = None
     labels: PathLike | None = None
+    atlas: ImageLike | None = None
+    surface: Sequence[PathLike] | None = None
+    sphere: Sequence[PathLike] | None = None
     manifest: PathLike | None = None
     exclude: Sequence[str] = ()
     task: str | None = None
@@ -214,4 +220,7 @@ def split_options(options: Mapping[str, Any], *kinds: Any) -> list[dict[str, Any
     for name in ("labels", "manifest", "participants", "timecourse_confounds"):
         if options.get(name) is not None:
             tidied[name] = os.path.abspath(Path(options[name]).expanduser())
+    for name in ("surface", "sphere"):
+        if options.get(name) is not None:
+            tidied[name] = [os.path.abspath(Path(p).expanduser()) for p in as_list(options[name])]
     return [{name: tidied[name] for name in own & set(tidied)} for own in fields]

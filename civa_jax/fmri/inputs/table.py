@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from civa_jax.errors import InputError, Problems
-from civa_jax.fmri.inputs import bids, companions
+from civa_jax.fmri.inputs import bids, companions, folders, hcp
 from civa_jax.fmri.inputs.discovery import Source, as_list, expand, find_sources
 from civa_jax.fmri.inputs.identity import manifest
 from civa_jax.fmri.inputs.identity.joining import loose_id
@@ -86,13 +86,20 @@ def _selected(given: Images, settings: FitSettings, notes: Notes, problems: Prob
     """Expand what was given, and replace each derivatives folder by the scans selected in it."""
     items, has_folder = [], False
     for item in expand(given, problems):
-        if (root := bids.derivatives_root(item)) is None:
+        try:
+            is_folder = isinstance(item, Path) and item.is_dir()
+            offer = bids.offer_of(item) or hcp.offer_of(item) if is_folder else None
+        except InputError as error:
+            problems.add(str(error))
+            has_folder = True
+            continue
+        if offer is None:
             items.append(item)
             continue
         has_folder = True
         with problems.caught():
-            items += bids.find_scans(
-                root,
+            items += folders.select(
+                offer,
                 task=settings.task,
                 space=settings.space,
                 participants=settings.participant_label,

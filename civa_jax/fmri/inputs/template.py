@@ -34,7 +34,7 @@ class Template:
     regions: Sequence[int] = ()
 
     def _pieces(self, image: Image) -> Iterator[np.ndarray]:
-        for piece in image.pieces():
+        for piece in [next(image.pieces())[..., :1]] if self.regions else image.pieces():
             values = np.array(piece, float)
             if not (finite := np.isfinite(piece)).all():
                 values[~finite] = 0
@@ -75,7 +75,7 @@ class Template:
         if (is_brain and coverage < _LEAST_COVERAGE) or np.percentile(shares, 75) < _LEAST_ENERGY:
             raise InputError(
                 f"The template {self.name} barely overlaps the data: it covers {coverage:.0%} of "
-                f"the voxels, which hold {np.median(shares):.0%} of a typical map. Use a "
+                f"the {grid.kind.unit}, which hold {np.median(shares):.0%} of a typical map. Use a "
                 "template in the scans' space, and check both affines."
             )
         described = [
@@ -123,14 +123,26 @@ def open_template(
     if len(problems.messages) == before:
         with problems.caught():
             if not images:
-                raise InputError(f"The template {given} holds no images. Give NIfTI files.")
+                raise InputError(f"The template {given} holds no images. Give its files.")
             _warn_of_order(images, notes)
+            own = [name for image in images for name in image.map_names]
+            if len(images) > 1 and any(image.region_names is not None for image in images):
+                raise InputError(
+                    f"The template {listed((image.name for image in images), 3)} has several "
+                    "files, and one is of labels. Give an atlas alone."
+                )
             if regions := atlas_labels(images[0]) if len(images) == 1 else []:
+                if images[0].n_volumes > 1:
+                    notes.warn(
+                        f"{images[0].name} holds {images[0].n_volumes} atlases, and the first "
+                        f"({listed(own[:1])}) is used. wb_command -cifti-merge extracts another."
+                    )
+                own = [(images[0].region_names or {}).get(region, "") for region in regions]
                 notes.remark(
                     f"{images[0].name} is an atlas, so each of its {len(regions)} labels is a "
                     "reference."
                 )
             n_maps = len(regions) or sum(image.n_volumes for image in images)
             path = None if labels is None else Path(labels)
-            return Template(images, read_labels(path, n_maps, regions), regions)
+            return Template(images, read_labels(path, n_maps, regions, own), regions)
     return None

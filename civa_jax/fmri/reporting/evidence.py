@@ -1,7 +1,5 @@
 """What the report says of the two checks."""
 
-import pandas as pd
-
 from civa_jax.fmri.reporting.page import Section, picture
 from civa_jax.fmri.results.study import Study
 from civa_jax.plots.evidence import plot_evidence
@@ -14,12 +12,16 @@ _CAUTION = (
 )
 
 
-def evidence_in_brief(table: pd.DataFrame | None) -> str:
+def _can_displace(study: Study) -> bool:
+    return study.record.evidence is not None and study.record.evidence.moved is not None
+
+
+def evidence_in_brief(study: Study) -> str:
     """Sum both checks up in a line."""
-    if table is None:
+    if (table := study.evidence) is None:
         return "not checked"
     p, reliability = table["p"].dropna(), table["reliability"].dropna()
-    contest = "too few displaced copies to test"
+    contest = "too few displaced copies to test" if _can_displace(study) else "split halves alone"
     if len(p):
         contest = f"{(p <= ALPHA).sum()} of {len(p)} tested networks beat their displaced copies"
     if reliability.empty:
@@ -27,9 +29,9 @@ def evidence_in_brief(table: pd.DataFrame | None) -> str:
     return f"{contest}; median split-half reliability {round(reliability.median(), 2) + 0:.2f}"
 
 
-def marks_of(table: pd.DataFrame | None) -> dict[str, str]:
+def marks_of(study: Study) -> dict[str, str]:
     """Return the caution for each network's map that needs one."""
-    if table is None:
+    if (table := study.evidence) is None or not _can_displace(study):
         return {}
     return {
         name: "no evidence" if p > ALPHA else "not tested"
@@ -47,6 +49,8 @@ def evidence_section(study: Study) -> Section:
     table = table.set_index("network").loc[study.networks].reset_index()
     p, reliability = table["p"].dropna(), table["reliability"].dropna()
     contest = "There are too few displaced copies in this mask, so there is no figure."
+    if record.moved is None:
+        contest = f"This was not tested, so the split halves stand alone. {study.space.unmoved}"
     if len(p):
         contest = (
             f"{(p <= ALPHA).sum()} of {len(p)} tested networks have p ≤ {ALPHA:g}, in the scans of "
@@ -61,7 +65,7 @@ def evidence_section(study: Study) -> Section:
         )
     items = [
         "Displaced references: does a reference fit the scans better where it lies than when it "
-        f"is moved by 20 to 30 mm? {contest}",
+        f"is {record.moved or 'displaced'}? {contest}",
         "Split halves: does the way in which a person's map departs from the cohort's repeat "
         f"between the first and second half of the scan? {halves}",
     ]

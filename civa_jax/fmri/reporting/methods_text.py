@@ -76,11 +76,11 @@ def _filter_step(study: Study, kind: str, edge: float | None) -> tuple[bool, str
 
 def _checks(study: Study) -> list[str]:
     """Describe those checks of the evidence that gave a figure."""
-    if (table := study.evidence) is None:
+    if (table := study.evidence) is None or study.record.evidence is None:
         return []
     sentences = {
         "p": "Each reference's fit to the principal components was ranked among copies of it "
-        "displaced by 20 to 30 mm.",
+        f"{study.record.evidence.moved}.",
         "reliability": "Split-half reliability is the correlation, between the halves of a scan, "
         "of a person's departure from the mean projection of each reference.",
     }

@@ -46,7 +46,7 @@ def _facts(study: Study) -> dict[str, str]:
         "Components": f"{sizes.n_components}, keeping {kept:.0%} of the variance",
         "Template": f"{sizes.n_references} maps of {template}; mean similarity "
         f"{study.similarities.mean():.2f}",
-        "Evidence": evidence_in_brief(study.evidence),
+        "Evidence": evidence_in_brief(study),
         "Method": methods_text.method_in_words(study) + "; then refined" * record.settings.refine,
         "Runs": f"{convergence.n_converged} of {len(convergence.runs)} converged; the one kept "
         f"took {convergence.n_iter} iterations ({convergence.ending})",
@@ -61,7 +61,7 @@ def _map_pictures(
 ) -> list[Picture]:
     """Draw the named components on one colour scale, a screenful at a time."""
     shown = maps[[study.names.index(name) for name in names]]
-    limit, marks, pictures = float(np.abs(shown).max(initial=0)), marks_of(study.evidence), []
+    limit, marks, pictures = float(np.abs(shown).max(initial=0)), marks_of(study), []
     for first in range(0, len(names), _MAPS_A_PICTURE):
         part = slice(first, first + _MAPS_A_PICTURE)
         look = Look(threshold, limit, label, [marks.get(name, "") for name in names[part]])

@@ -20,7 +20,7 @@ def describe_study(study: Study) -> str:
         + f" {outcome} in {convergence.n_iter} iterations ({convergence.ending})"
         + (f", best of {n} runs" if (n := len(convergence.runs)) > 1 else ""),
         f"Mean similarity to the template: {study.similarities.mean():.2f}",
-        f"Evidence: {evidence_in_brief(study.evidence)}",
+        f"Evidence: {evidence_in_brief(study)}",
     ]
     if (test := analysis.group_test) is not None:
         first, second = (f"{g} ({n})" for g, n in zip(test.contrast, test.sizes, strict=True))

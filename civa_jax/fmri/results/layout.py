@@ -11,6 +11,9 @@ MASK, MEAN_MAPS, T_MAPS = "group/mask", "group/mean_maps", "group/t_maps"
 GUIDE, REFERENCES = "group/guide", "group/references"
 DIFFERENCE_T, DIFFERENCE_Q = "group/difference_t_maps", "group/difference_q_maps"
 
+SURFACES, SPHERES = (
+    [f"group/{name}_hemi-{side}.surf.gii" for side in "LR"] for name in ("surface", "sphere")
+)
 DEMIXING, EVIDENCE = "group/demixing.npy", "group/evidence.tsv"
 FNC, FNC_DIFFERENCE = "group/fnc.tsv", "group/fnc_difference.tsv"
 SPECTRA, POWER_RATIO = "group/spectra.tsv", "group/power_ratio.tsv"
@@ -34,7 +37,7 @@ def fit_paths(ids: Sequence[str], kind: Kind, version: int = FORMAT_VERSIONS[STU
 
 def input_paths(ids: Sequence[str]) -> list[str]:
     """List the files in which a fit may keep what it was given."""
-    return [MANIFEST, *(subject_file(each, "confounds.tsv") for each in ids)]
+    return [MANIFEST, *SURFACES, *SPHERES, *(subject_file(each, "confounds.tsv") for each in ids)]
 
 
 def study_paths(ids: Sequence[str], kind: Kind) -> list[str]:

@@ -108,11 +108,15 @@ class Consistency:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class EvidenceRecord:
-    """How many people each check rests on, and each reference's number of displaced copies."""
+    """How many people each check rests on, and each reference's number of displaced copies.
+
+    ``moved`` says how those were made, and is None where the space allows none.
+    """
 
     n_people: int
     n_halved: int
     n_copies: list[int]
+    moved: str | None = "moved by 20 to 30 mm"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -43,7 +43,13 @@ class Kind(NamedTuple):
 
 
 VOLUME = Kind("volume", "a volume", "voxels", (".nii.gz",))
-KINDS = {kind.name: kind for kind in (VOLUME,)}
+DENSE = Kind("dense", "a dense CIFTI file", "greyordinates", (".dscalar.nii",))
+SURFACE = Kind(
+    "surface", "a pair of hemispheres", "vertices", ("_hemi-L.func.gii", "_hemi-R.func.gii")
+)
+PARCELS = Kind("parcels", "a parcellated CIFTI file", "parcels", (".pscalar.nii",))
+TABLE = Kind("table", "a table of parcels", "parcels", (".tsv",))
+KINDS = {kind.name: kind for kind in (VOLUME, DENSE, SURFACE, PARCELS, TABLE)}
 
 
 class HeaderTime(NamedTuple):
@@ -195,6 +201,8 @@ class Space(abc.ABC):
 
     grid: Any
     inside: np.ndarray
+    # Why a space has no `displacements`.
+    unmoved: ClassVar[str] = "References cannot be displaced among parcels."
 
     @functools.cached_property
     def size(self) -> int:

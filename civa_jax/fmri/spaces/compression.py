@@ -20,7 +20,7 @@ READ_ERRORS: tuple[Any, ...] = (
 
 def opened(path: Path) -> IO[bytes]:
     """Open a file for reading its content, compressed or not."""
-    if path.suffix.lower() == ".gz":
+    if path.suffix.lower() in (".gz", ".mgz"):
         return igzip.open(path)
     return ImageOpener(str(path)).fobj  # type: ignore[return-value]
 

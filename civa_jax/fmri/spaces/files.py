@@ -35,9 +35,16 @@ def check_present(path: Path) -> None:
         raise InputError(f"{path} is empty (0 bytes). Copy or create it again.")
 
 
-def load(path: Path, what: str, reader: Callable[[Path], Any] = nib.load) -> Any:
-    """Open a file with a library's reader. ``what`` says what it should be."""
+def load(
+    path: Path, what: str, reader: Callable[[Path], Any] = nib.load, *, lock: bool = True
+) -> Any:
+    """Open a file with a library's reader. ``what`` says what it should be.
+
+    Without the ``lock``, threads can read at once, and the reader's warnings are passed on.
+    """
     try:
+        if not lock:
+            return reader(path)
         with _loading, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return reader(path)
@@ -53,6 +60,8 @@ def load(path: Path, what: str, reader: Callable[[Path], Any] = nib.load) -> Any
 def check_length(name: str, path: Path, expected: int) -> None:
     """Refuse a cut-off file without reading it, where its size or gzip trailer allows."""
     try:
+        if path.suffix.lower() == ".mgz":
+            return  # nibabel has read to the end, where part of the header is
         length = path.stat().st_size
         if path.suffix.lower() in (".gz", ".bz2"):
             with path.open("rb") as file:

@@ -10,8 +10,9 @@ import nibabel as nib
 from nibabel.filebasedimages import FileBasedImage
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.spaces import files
+from civa_jax.fmri.spaces import afni, cifti, files, freesurfer, gifti, names, tables
 from civa_jax.fmri.spaces.base import Grid, Image
+from civa_jax.fmri.spaces.hemispheres import open_pair
 from civa_jax.fmri.spaces.nifti import open_nifti
 from civa_jax.shell.arguments import PathLike
 
@@ -23,7 +24,27 @@ AnyGrid = TypeVar("AnyGrid", bound=Grid)
 def _from_nibabel(source: Any, name: str) -> Image:
     if isinstance(source, nib.analyze.AnalyzeImage):
         return open_nifti(source, name)
+    if isinstance(source, nib.Cifti2Image):
+        return cifti.accept_cifti(source, name)
+    if isinstance(source, nib.brikhead.AFNIImage):
+        return afni.open_afni(source, name)
+    if isinstance(source, nib.GiftiImage) or source.shape[1:3] == (1, 1):
+        raise InputError(f"{name} is one loaded hemisphere. Give the path of its file.")
+    if isinstance(source, nib.MGHImage):
+        return freesurfer.open_volume(source, name)
     raise InputError(f"{name} is a {type(source).__name__}. Convert it to a NIfTI volume.")
+
+
+def _is_hemisphere(path: Path) -> bool:
+    return names.ends_as(path.name, names.GIFTI) or (
+        names.ends_as(path.name, names.FREESURFER) and freesurfer.holds_vertices(path)
+    )
+
+
+def leading_file(path: Path) -> Path:
+    """Return the file that stands for an image of two: the header, or the left hemisphere."""
+    pair = names.hemispheres(path) if _is_hemisphere(path) else None
+    return pair[0] if pair else names.header_of(path)
 
 
 def open_image(given: Any, label: str = "the image") -> Image:
@@ -33,7 +54,15 @@ def open_image(given: Any, label: str = "the image") -> Image:
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"{label} is a {type(given).__name__}; give a path or a nibabel image.")
     files.check_present(path := Path(given))
-    return _from_nibabel(files.load(path, "NIfTI image"), str(given))
+    if names.ends_as(path.name, names.TABLE):
+        return tables.open_table(path)
+    if _is_hemisphere(path):
+        reader = gifti if names.ends_as(path.name, names.GIFTI) else freesurfer
+        return open_pair(path, reader.open_half)
+    if cifti.is_cifti(path):
+        return cifti.open_cifti(path)
+    what = "image" if names.ends_as(path.name, names.AFNI, names.FREESURFER) else "NIfTI image"
+    return _from_nibabel(files.load(path, what), str(given))
 
 
 def grid_kinds(

@@ -6,13 +6,12 @@ import io
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
-from civa_jax.errors import CivaWarning, InputError, Problems
+from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.text import workbook
-from civa_jax.notes import listed
+from civa_jax.notes import caution, listed
 
 MISSING = {"", "n/a", "na", "nan", "null", "#n/a"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?")
@@ -78,10 +77,9 @@ def read_text(path: Path, columns: Sequence[str] = ()) -> str:
                 raise InputError(f"{path} is empty. Check that it was saved completely.")
             if not encoding.startswith("utf"):
                 example = re.findall(r"\w*[^\x00-\x7f]\w*", text)[0]
-                warnings.warn(
+                caution(
                     f"{path} is not Unicode and was read as Windows-1252. If {example!r} looks "
                     "wrong, save the file as UTF-8.",
-                    CivaWarning,
                     stacklevel=2,
                 )
             return re.sub(r"\r+\n?", "\n", text)
@@ -106,12 +104,15 @@ def _unguarded(cell: str) -> str:
     return cell[1:] if cell[:1] == "'" and cell[1:].lstrip(' "').startswith(_FORMULA) else cell
 
 
-def _split(path: Path, text: str, delimiter: str) -> list[list[str]]:
+def _split(path: Path, text: str, delimiter: str, gaps: bool) -> list[list[str]]:
     if delimiter == " ":
         text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text).replace("\t", " ")
     try:
         rows = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        return [row for row in rows if any(map(tidy, row))]
+        kept = [row for row in rows if any(map(tidy, row)) or (gaps and len(row) > 2)]
+        while kept and not any(map(tidy, kept[-1])):
+            kept.pop()
+        return kept
     except csv.Error as error:
         raise InputError(f"{path} is not a readable table ({error}). Save it again.") from error
 
@@ -132,6 +133,18 @@ def read_rows(
     text = re.sub(r"\Asep=.\n", "", read_text(path, columns))
     if comments:
         text = re.sub(rf'(?m)^[ \t]*"?(?:{comments}).*$', "", text)
+    return split_rows(path, text, spaces_separate=spaces_separate, trim=trim)
+
+
+def split_rows(
+    path: Path,
+    text: str,
+    *,
+    spaces_separate: bool = False,
+    trim: Callable[[str], str] = tidy,
+    gaps: bool = False,
+) -> list[list[str]]:
+    """Do `read_rows` on a file's text. ``gaps`` keeps rows of empty cells, but not at the end."""
     best: list[list[str]] = []
     best_score = -1
     for delimiter in "\t;,|" + " " * spaces_separate:
@@ -139,7 +152,7 @@ def read_rows(
             break
         if delimiter not in text and best:
             continue
-        rows = _split(path, text, delimiter)
+        rows = _split(path, text, delimiter, gaps)
         widths = [len(row) for row in rows if len(row) > 1]
         score = max(map(widths.count, set(widths)), default=0)
         score = score if 2 * len(widths) > len(rows) else 0

@@ -15,6 +15,7 @@ from civa_jax.fmri.inputs.discovery import listed_path
 from civa_jax.fmri.inputs.identity.naming import safe_id
 from civa_jax.fmri.inputs.identity.people import SAME_SCAN, Who, guess_people
 from civa_jax.fmri.inputs.repetition_time import checked_tr
+from civa_jax.fmri.spaces.images import leading_file
 from civa_jax.fmri.text import workbook
 from civa_jax.fmri.text.reading import (
     MISSING,
@@ -152,6 +153,10 @@ def read_manifest(path: Path, problems: Problems) -> list[Row]:
         }
         with problems.caught():
             rows.append(_row(path, own, further, f"row {number} of {path}"))
+    # A row stands for both files of an image, so one for its second file says nothing more.
+    firsts = {(row.file, row.who) for row in rows}
+    leaders = ((row, leading_file(row.file)) for row in rows)
+    rows = [row for row, first in leaders if first == row.file or (first, row.who) not in firsts]
     return _told_apart(path, rows, problems)
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from civa_jax.fmri.inputs.identity.people import Who
-from civa_jax.fmri.spaces.names import image_stem
+from civa_jax.fmri.spaces.names import scan_stem
 
 _ACQUISITION = ("ses-", "run-")
 
@@ -29,7 +29,7 @@ def safe_id(text: str) -> str:
 
 def _split(path: Path) -> tuple[str, list[str]]:
     """Return the person, and the other parts of the name."""
-    parts = (image_stem(path.name) or path.name).split("_")
+    parts = scan_stem(path.name).split("_")
     parts = parts[:-1] if len(parts) > 1 and parts[-1] == "bold" else parts
     for prefix in ("ses-", "sub-"):
         folders = [name for name in path.parent.parts[-3:] if re.fullmatch(prefix + r"\w+", name)]

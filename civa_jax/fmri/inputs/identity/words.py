@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from civa_jax.fmri.spaces.names import image_stem
+from civa_jax.fmri.spaces.names import scan_stem
 
 
 class Kind(enum.Enum):
@@ -58,7 +58,7 @@ _PROCESSING = (
     r"(?:un)?smooth(?:ed)?|clean(?:ed)?|denoised|raw|preproc(?:essed)?|minimal|(?:no)?filt|"
     r"filtered|(?:no)?global|(?:no)?gsr|(?:ica[-_]?)?aroma|nonaggr|aggr|optcom|mni\d*|standard|"
     r"reg|hp\d+|fwhm\d+|\d+mm|echo[-_]?\d+|(?<=_)e\d|fmriprep|xcp[-_]?d|derivatives|feat|ica|"
-    r"results|errts|fitts|all_runs|pb\d\d|tproject|f?anaticor|volreg|blur|scale|tlrc|reml|"
+    r"msmall|results|errts|fitts|all_runs|pb\d\d|tproject|f?anaticor|volreg|blur|scale|tlrc|reml|"
     r"(?:nifti)?data|fun(?:img|raw)[a-z]*"
 )
 _RULES = [
@@ -69,7 +69,7 @@ _RULES = [
     (Kind.SESSION, True, rf"(?:pre|post|baseline|follow[-_]?up|retest)\d*{_END}"),
     (Kind.RUN, True, rf"(?:run|task|acq|dir|ce){_VALUE}|(?:run|condition){_NUMBER}"),
     (Kind.RUN, True, rf"(?<=\.)r\d\d{_END}"),
-    (Kind.VERSION, True, rf"(?:space|res|den|desc|echo|rec|reg|part|proc){_VALUE}"),
+    (Kind.VERSION, True, rf"(?:space|res|den|desc|echo|rec|reg|part|proc|atlas|seg|stat){_VALUE}"),
     (Kind.VERSION, True, rf"(?:{_PROCESSING}){_END}|(?<=_)cohort-\d+(?=_(?:res|desc)-)"),
     (Kind.SESSION, False, rf"(?:tp|time|day|week|month|year|wave){_NUMBER}|[tv]\d{_END}"),
     (Kind.SESSION, False, rf"(?:19|20)\d\d-?[01]\d-?[0-3]\d{_END}|(?:bl|fu\d?){_END}"),
@@ -118,12 +118,12 @@ def _words_in(part: str, depth: int, is_file: bool) -> list[Word]:
 
 def words_of_name(name: str) -> list[Word]:
     """Split a file's name, or an id that was made from one."""
-    return _words_in(image_stem(name) or name, 0, is_file=True)
+    return _words_in(scan_stem(name), 0, is_file=True)
 
 
 def words_of(path: Path) -> list[Word]:
     """Split an absolute path."""
-    parts = [*path.parts[:-1], image_stem(path.name) or path.name]
+    parts = [*path.parts[:-1], scan_stem(path.name)]
     split = [_words_in(part, depth, depth == len(parts) - 1) for depth, part in enumerate(parts)]
     text = "/".join(parts)
     if found := next(filter(None, (layout.search(text) for layout in _LAYOUTS)), None):

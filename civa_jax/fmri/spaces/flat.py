@@ -1,0 +1,157 @@
+"""What surfaces and parcels share: a list of places, which are matched by what they are."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from civa_jax.fmri.spaces.base import Grid, Kind, Look, Space
+from civa_jax.fmri.spaces.meshes import Meshes
+from civa_jax.plots.surfaces import plot_profiles, plot_surfaces
+from civa_jax.series.evidence import Displacement
+from civa_jax.shell.storage import digest
+
+# Takes the files, (maps, places) values in the stored order, and the maps' names.
+Writer = Callable[[list[Path], np.ndarray, Sequence[str]], None]
+LEFT, RIGHT = HEMISPHERES = "CORTEX_LEFT", "CORTEX_RIGHT"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class FlatGrid(Grid):
+    """Places in the order of their keys, so that a file's order cannot change a result.
+
+    Attributes:
+        stored: Each place's key, in the file's order.
+        write: Writes maps as the file is stored.
+    """
+
+    stored: np.ndarray
+    kind: Kind
+    write: Writer
+    meshes: Meshes | None = None
+
+    @functools.cached_property
+    def order(self) -> np.ndarray:
+        """Where each place is in the file."""
+        return np.argsort(self.stored, kind="stable")
+
+    @functools.cached_property
+    def keys(self) -> np.ndarray:
+        """In rising order."""
+        return self.stored[self.order]
+
+    @property
+    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        """The places lie along the first axis."""
+        return len(self.stored), 1, 1
+
+    @functools.cached_property
+    def key(self) -> str:
+        """A hash of the places and their order."""
+        return digest(self.stored)
+
+    @property
+    def storage(self) -> bytes:
+        """The same hash."""
+        return self.key.encode()
+
+    def matches(self, other: Grid) -> bool:
+        """Tell whether both have the same places."""
+        if other is self:
+            return True
+        return isinstance(other, type(self)) and np.array_equal(self.keys, other.keys)
+
+    def rows_in(self, own: Any) -> np.ndarray:
+        """Return where each place is in a file with the grid ``own``, or -1 if it is absent."""
+        at = np.searchsorted(own.keys, self.keys).clip(max=len(own.keys) - 1)
+        return np.where(own.keys[at] == self.keys, own.order[at], -1)
+
+    def place(self, volumes: np.ndarray, own: Any, interpolation: str = "linear") -> np.ndarray:
+        """Take each place's values from wherever they are stored; 0 if nowhere."""
+        placed = volumes[rows := self.rows_in(own)]
+        placed[rows < 0] = 0
+        return placed
+
+    def covered_by(self, other: Any) -> np.ndarray:
+        """Mark the places that the other grid has too."""
+        return (self.rows_in(other) >= 0).reshape(self.shape)
+
+    @abc.abstractmethod
+    def places_of_vertices(self) -> list[np.ndarray] | None:
+        """For each hemisphere's vertices give their places, or -1; None if there is no cortex."""
+
+    def parts(self) -> list[tuple[str, int]]:
+        """Name the stretches of the file, with where each begins."""
+        return []
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FlatSpace(Space):
+    """The analysed places of a `FlatGrid`. As such it knows no neighbours."""
+
+    grid: FlatGrid
+
+    def rows(self, piece: np.ndarray, smoothing: float | None = None) -> np.ndarray:
+        """Return the (volumes, V) values of a 4D piece on the grid."""
+        return np.ascontiguousarray(piece[self.inside].T)
+
+    def _as_stored(self, values: np.ndarray, outside: float) -> np.ndarray:
+        maps = np.atleast_2d(values)
+        stored = np.full((len(maps), len(self.grid.stored)), outside, np.float32)
+        stored[:, self.grid.order[self.inside.ravel()]] = maps
+        return stored
+
+    def save(
+        self, stem: Path, values: np.ndarray, names: Sequence[str], outside: float = 0
+    ) -> None:
+        """Write maps on all places, in the order of the scans."""
+        paths = [Path(name) for name in self.grid.kind.files(str(stem))]
+        self.grid.write(paths, self._as_stored(values, outside), names)
+
+    @functools.cached_property
+    def vertex_columns(self) -> list[np.ndarray]:
+        """For each hemisphere's vertices, their indices among the V places, or -1."""
+        column = np.append(np.where(self.inside.ravel(), self.inside.cumsum() - 1, -1), -1)
+        return [column[places] for places in self.grid.places_of_vertices() or ()]
+
+    def neighbours(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return none."""
+        return []
+
+    def block_sums(self, values: np.ndarray) -> np.ndarray:
+        """Each place is a patch already."""
+        return values
+
+    @property
+    def moved(self) -> str | None:
+        """It cannot move a map."""
+        return None
+
+    def displacements(self) -> list[Displacement]:
+        """Return none."""
+        return []
+
+    @property
+    def drawn(self) -> str:
+        """How `draw` shows a map."""
+        if self.grid.meshes is not None:
+            return (
+                "Each is shown on the cortex alone: the left hemisphere from the side and from "
+                "the middle, then the right from the middle and from the side."
+            )
+        hint = " --surface LEFT RIGHT draws them on a mesh." * bool(self.vertex_columns)
+        return f"Each is drawn along the {self.grid.kind.unit}, in the scans' order.{hint}"
+
+    def draw(self, values: np.ndarray, names: Sequence[str], look: Look) -> Figure:
+        """Draw (maps, V) values on the mesh, or else as they are stored."""
+        if (meshes := self.grid.meshes) is None:
+            stored = self._as_stored(values, np.nan)
+            return plot_profiles(stored, names, self.grid.parts(), **look._asdict())
+        padded = np.pad(values, [(0, 0), (0, 1)], constant_values=np.nan)
+        halves = [padded[:, columns] for columns in self.vertex_columns]
+        return plot_surfaces(halves, meshes.views, names, **look._asdict())

@@ -1,0 +1,132 @@
+"""Parcels, which are matched by their names, and over which finer maps are averaged."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from civa_jax.errors import InputError
+from civa_jax.fmri.spaces.base import PARCELS, Grid, Image
+from civa_jax.fmri.spaces.dense import DenseGrid
+from civa_jax.fmri.spaces.flat import FlatGrid, FlatSpace
+from civa_jax.notes import Notes, listed
+
+
+class Members(NamedTuple):
+    """A finer grid, and for each of its places the parcel's position in the file, or -1."""
+
+    grid: Grid
+    parcel: np.ndarray
+
+
+def numbers_from_one(count: int) -> tuple[str, ...]:
+    """Return the names of parcels that have none."""
+    return tuple(map(str, range(1, count + 1)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class ParcelGrid(FlatGrid):
+    """The keys are the names. Parcels that are not ``named`` can only go by their positions."""
+
+    named: bool = True
+    members: Members | None = None
+
+    def describe(self) -> str:
+        """Say what the grid is, for a message."""
+        return f"{len(self.stored):,} parcels"
+
+    def _by_position(self, own: "ParcelGrid") -> bool:
+        return not (self.named and own.named)
+
+    def rows_in(self, own: "ParcelGrid") -> np.ndarray:
+        """Return where each parcel is in a file with the grid ``own``, or -1 if it is absent."""
+        return self.order if self._by_position(own) else super().rows_in(own)
+
+    @functools.cached_property
+    def _means(self) -> sparse.csr_array:
+        """From the places of the members' grid to the parcels."""
+        assert self.members is not None
+        parcel = self.members.parcel.ravel()
+        used = np.flatnonzero(parcel >= 0)
+        weights = 1 / np.bincount(parcel[used])[parcel[used]]
+        shape = len(self.stored), len(parcel)
+        return sparse.csr_array((weights, (parcel[used], used)), shape)[self.order]
+
+    def place(self, volumes: np.ndarray, own: Any, interpolation: str = "linear") -> np.ndarray:
+        """Take each parcel's values by its name, or else average its members'."""
+        if isinstance(own, ParcelGrid) or self.members is None:
+            return super().place(volumes, own)
+        fine = self.members.grid.place(volumes, own, interpolation)
+        return (self._means @ fine.reshape(-1, fine.shape[3])).reshape(*self.shape, -1)
+
+    def covered_by(self, other: Any) -> np.ndarray:
+        """Mark the parcels that the other grid has, or some of whose members it has."""
+        if isinstance(other, ParcelGrid) or self.members is None:
+            return super().covered_by(other)
+        return (self._means @ self.members.grid.covered_by(other).ravel() > 0).reshape(self.shape)
+
+    def _admit_finer(self, image: Image, notes: Notes, subject: str | None) -> None:
+        if subject is not None:
+            raise self.misfit(image, "Give its series in those parcels.")
+        if self.members is None:
+            raise self.misfit(
+                image, "Add --atlas with the parcels' labels, or give a table of the same columns."
+            )
+        self.members.grid.admit(image, Notes())  # an atlas's grid is not the scans'
+        notes.about(image.name, "averaged within each parcel.", warning=False)
+
+    def _refuse_other_members(self, image: Image, own: "ParcelGrid") -> None:
+        if self.members is None or own.members is None or own is self:
+            return
+        fine, parcel = self.members
+        if isinstance(fine, DenseGrid) and isinstance(own.members.grid, DenseGrid):
+            theirs = own.stored[own.members.parcel.ravel()]
+            at = np.searchsorted(own.members.grid.keys, fine.keys).clip(max=len(theirs) - 1)
+            same = (own.members.grid.keys[at] == fine.keys) & (
+                theirs[at] == (ours := self.stored[parcel.ravel()])
+            )
+            if same[np.isin(ours, own.stored)].mean() < 0.8:
+                raise InputError(
+                    f"The parcels of {image.name} have the names of the analysis's, but other "
+                    "vertices. Parcellate all files with one atlas, on one mesh."
+                )
+
+    def admit(self, image: Image, notes: Notes, subject: str | None = None) -> None:
+        """Refuse an image of other parcels. A template may have more of them, or fewer."""
+        if not isinstance(own := image.grid, ParcelGrid):
+            return self._admit_finer(image, notes, subject)
+        name, count = subject or image.name, len(self.stored)
+        lacks, adds = np.setdiff1d(self.keys, own.keys), np.setdiff1d(own.keys, self.keys)
+        fits = not (lacks.size and adds.size) if subject is None else not lacks.size + adds.size
+        if len(own.stored) != count if self._by_position(own) else not fits:
+            details = [f"It lacks {listed(lacks, 4)}."] * bool(lacks.size)
+            details += [f"It adds {listed(adds, 4)}."] * bool(adds.size)
+            remedy = "Give every file the same parcels, under the same names."
+            if count == image.n_volumes:
+                remedy = "A column is a parcel, and a row a volume or a map: transpose the table."
+            raise InputError(
+                f"{image.name} has other parcels than the analysis ({len(own.stored):,} against "
+                f"{count:,}). {' '.join([*details * (not self._by_position(own)), remedy])}"
+            )
+        if not self._by_position(own):
+            self._refuse_other_members(image, own)
+            if lacks.size:
+                notes.about(name, f"it lacks the parcels {listed(lacks, 4)}; they count as 0.")
+        elif not np.array_equal(self.stored, own.stored):
+            notes.about(name, "only some files name their parcels, so these go by their order.")
+
+    def space(self, inside: np.ndarray) -> FlatSpace:
+        """Return the space of the marked parcels."""
+        return FlatSpace(self, inside)
+
+    def places_of_vertices(self) -> list[np.ndarray] | None:
+        """For each hemisphere's vertices give their parcels, or -1, where the files say so."""
+        if self.members is None or self.kind != PARCELS:
+            return None
+        fine = self.members.grid
+        if not isinstance(fine, DenseGrid) or (sides := fine.places_of_vertices()) is None:
+            return None
+        place = np.append(np.argsort(self.order)[self.members.parcel.ravel()], -1)
+        return [place[side] for side in sides]
