@@ -99,7 +99,7 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         required=True,
         metavar="TEMPLATE",
-        help="one 4D or several 3D images, or an atlas of labels",
+        help="files of maps, an atlas of labels, or a name from civa templates, such as neuromark",
     )
     add("--mask", help="the voxels to use (default: fMRIPrep's masks, else automatic)")
     add("--labels", metavar="FILE", help="the maps' domains or names, or numbers that select some")
@@ -307,6 +307,14 @@ def make_parser() -> argparse.ArgumentParser:
     demo = command("demo", "simulate a small cohort, fit it, and score the result")
     demo.add_argument("--seed", type=int, default=0, help="of the simulation (default: 0)")
     _add_output(demo, "civa-demo")
+
+    templates = command("templates", "list the templates that --references takes by name")
+    templates.add_argument(
+        "names", nargs="*", default=[], metavar="NAME", help="download these now, for use offline"
+    )
+    templates.add_argument(
+        "--cache", metavar="DIR", default=True, help="default: the user's cache folder"
+    )
 
     cache = command("cache", "show the cache's place and size")
     cache.add_argument(

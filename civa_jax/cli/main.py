@@ -37,7 +37,9 @@ def _keep_compiled_programs(cache: Any) -> None:
 
 
 def _dry(description: str, options: dict[str, Any]) -> str:
-    written = f"only {options['write_manifest']}" if "write_manifest" in options else "nothing"
+    files = [options["write_manifest"]] if "write_manifest" in options else []
+    files += ["the template"] * (" was downloaded to " in description)
+    written = f"only {' and '.join(files)}" if files else "nothing"
     return f"{description}\nDry run: no problem was found, and {written} was written."
 
 
@@ -85,6 +87,21 @@ def _demo(progress: bool, out: str, overwrite: bool, seed: int) -> str:
     return f"{recovery}\n\n{describe_study(study)}"
 
 
+def _templates(progress: bool, names: list[str], cache: Any) -> str:
+    from civa_jax.fmri.inputs import fetching
+    from civa_jax.fmri.inputs.catalogue import CATALOGUE
+    from civa_jax.notes import Notes
+    from civa_jax.validation import one_of
+
+    for name in names:
+        one_of("The template", name, CATALOGUE)
+    ready = [
+        f"{name}: {fetching.open_named(name, cache, Notes())[0].path or 'built in'}"
+        for name in names
+    ]
+    return "\n".join(ready) or fetching.describe_templates(cache)
+
+
 def _cache(progress: bool, cache: Any, clear: bool) -> str:
     from civa_jax.fmri.inputs.caching import cache_root
     from civa_jax.shell import memory
@@ -102,6 +119,7 @@ _COMMANDS: dict[str, Any] = {
     "report": _report,
     "compare": _compare,
     "demo": _demo,
+    "templates": _templates,
     "cache": _cache,
 }
 

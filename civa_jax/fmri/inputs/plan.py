@@ -39,6 +39,7 @@ class Earlier:
     Attributes:
         name: The result's folder.
         paths: The files that its references came from.
+        known_as: Their name in the catalogue, if they have one.
     """
 
     name: str
@@ -46,6 +47,7 @@ class Earlier:
     labels: Labels
     space: Space
     guide: Guide
+    known_as: str | None
 
 
 Source = TypeVar("Source", Template, Earlier)

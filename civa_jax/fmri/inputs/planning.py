@@ -187,7 +187,7 @@ def make_plan(
         settings = dataclasses.replace(settings, drop_volumes=0, components=None, confounds="none")
         tr = None
     with notes.capturing():
-        template = open_template(references, settings.labels, notes, problems)
+        template = open_template(references, settings.labels, notes, problems, destination.cache)
     model, before = template.images[0] if template else None, len(problems.messages)
     found = _find_scans(given_scans, settings, tr, model, destination, notes, problems, is_fit=True)
     table, scans, settings = found

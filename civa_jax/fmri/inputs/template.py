@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from civa_jax.errors import InputError, Problems
+from civa_jax.fmri.inputs import fetching
+from civa_jax.fmri.inputs.catalogue import CATALOGUE
 from civa_jax.fmri.inputs.discovery import expand, images_in, natural_key
 from civa_jax.fmri.inputs.labels import Labels, read_labels
 from civa_jax.fmri.spaces.atlas import atlas_labels
@@ -26,12 +28,14 @@ _LEAST_COVERAGE, _LEAST_ENERGY = 0.5, 0.05
 class Template:
     """One 4D image or several 3D ones, and the maps of it that are used.
 
-    ``regions`` are the labels of an atlas, of which each is a map.
+    ``regions`` are the labels of an atlas, of which each is a map, and ``known_as`` is its name in
+    the catalogue.
     """
 
     images: list[Image]
     labels: Labels
     regions: Sequence[int] = ()
+    known_as: str | None = None
 
     def _pieces(self, image: Image) -> Iterator[np.ndarray]:
         for piece in [next(image.pieces())[..., :1]] if self.regions else image.pieces():
@@ -46,7 +50,7 @@ class Template:
     @property
     def name(self) -> str:
         """How messages refer to it."""
-        return listed((image.name for image in self.images), 2)
+        return self.known_as or listed((image.name for image in self.images), 2)
 
     @property
     def paths(self) -> list[str | None]:
@@ -111,38 +115,65 @@ def _warn_of_order(images: list[Image], notes: Notes) -> None:
         )
 
 
+def _named(name: str, labels: Path | None, cache: PathLike | bool, notes: Notes) -> Template:
+    image, own = fetching.open_named(name, cache, notes)
+    regions, expected = atlas_labels(image), CATALOGUE[name].n_maps
+    if not (count := len(regions) or image.n_volumes) == len(own.maps) == expected:
+        raise InputError(
+            f"{image.name} has {count} maps, but the template {name} has {expected}. Delete it and "
+            "any archive that it came from, and it is downloaded again."
+        )
+    chosen = own if labels is None else read_labels(labels, count, regions, own.names)
+    return Template([image], chosen, regions, name)
+
+
+def _of_files(images: list[Image], labels: Path | None, notes: Notes) -> Template:
+    first, own = images[0], [name for image in images for name in image.map_names]
+    if len(images) > 1 and any(image.region_names is not None for image in images):
+        raise InputError(
+            f"The template {listed((image.name for image in images), 3)} has several files, and "
+            "one is of labels. Give an atlas alone."
+        )
+    _warn_of_order(images, notes)
+    if regions := atlas_labels(first) if len(images) == 1 else []:
+        if first.n_volumes > 1:
+            notes.warn(
+                f"{first.name} holds {first.n_volumes} atlases, and the first ({listed(own[:1])}) "
+                "is used. wb_command -cifti-merge extracts another."
+            )
+        notes.remark(
+            f"{first.name} is an atlas, so each of its {len(regions)} labels is a reference."
+        )
+        own = [(first.region_names or {}).get(region, "") for region in regions]
+    n_maps = len(regions) or sum(image.n_volumes for image in images)
+    return Template(images, read_labels(labels, n_maps, regions, own), regions)
+
+
 def open_template(
-    given: Images, labels: PathLike | None, notes: Notes, problems: Problems
+    given: Images,
+    labels: PathLike | None,
+    notes: Notes,
+    problems: Problems,
+    cache: PathLike | bool = True,
 ) -> Template | None:
     """Open the template and its labels; return None if a problem was noted."""
-    before, images = len(problems.messages), []
+    before, images, path = len(problems.messages), [], None if labels is None else Path(labels)
+    if (name := fetching.named_by(given)) is not None:
+        with problems.caught():
+            return _named(name, path, cache, notes)
+        return None
     for item in expand(given, problems):
         for each in images_in(item) if isinstance(item, Path) and item.is_dir() else [item]:
             with problems.caught():
+                if isinstance(each, Path) and str(each).isalnum() and not os.path.lexists(each):
+                    raise InputError(
+                        f"The template {each} does not exist. Give a file, or one name alone: "
+                        f"{listed(CATALOGUE)}."
+                    )
                 images.append(open_image(each, "the template"))
     if len(problems.messages) == before:
         with problems.caught():
             if not images:
                 raise InputError(f"The template {given} holds no images. Give its files.")
-            _warn_of_order(images, notes)
-            own = [name for image in images for name in image.map_names]
-            if len(images) > 1 and any(image.region_names is not None for image in images):
-                raise InputError(
-                    f"The template {listed((image.name for image in images), 3)} has several "
-                    "files, and one is of labels. Give an atlas alone."
-                )
-            if regions := atlas_labels(images[0]) if len(images) == 1 else []:
-                if images[0].n_volumes > 1:
-                    notes.warn(
-                        f"{images[0].name} holds {images[0].n_volumes} atlases, and the first "
-                        f"({listed(own[:1])}) is used. wb_command -cifti-merge extracts another."
-                    )
-                own = [(images[0].region_names or {}).get(region, "") for region in regions]
-                notes.remark(
-                    f"{images[0].name} is an atlas, so each of its {len(regions)} labels is a "
-                    "reference."
-                )
-            n_maps = len(regions) or sum(image.n_volumes for image in images)
-            path = None if labels is None else Path(labels)
-            return Template(images, read_labels(path, n_maps, regions, own), regions)
+            return _of_files(images, path, notes)
     return None

@@ -2,6 +2,7 @@
 
 from civa_jax.fmri.analysis.quality import FLAGS
 from civa_jax.fmri.inputs import confounds as tables
+from civa_jax.fmri.inputs.catalogue import CATALOGUE
 from civa_jax.fmri.results.record import GroupTestRecord
 from civa_jax.fmri.results.study import Study
 from civa_jax.notes import listed
@@ -22,14 +23,22 @@ _REFINEMENT = (
     "of a guide made of the fit's mean maps and the references, and time courses are a 2:1 mean "
     "of spatial regressions on the references and on the subject's thresholded maps."
 )
-CITATIONS = (
+_CITATIONS = (
     "Vu T, Laport F, Yang H, Calhoun VD, Adalı T (2024). Constrained independent vector analysis "
     "with reference for multi-subject fMRI analysis. IEEE Transactions on Biomedical "
     "Engineering. doi:10.1109/TBME.2024.3432273",
     "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
     "powerful approach to multiple testing. Journal of the Royal Statistical Society B 57:289–300.",
-    "Please also cite the source of the template.",
 )
+
+
+def citations(study: Study) -> list[str]:
+    """List what to cite."""
+    named = CATALOGUE.get(study.record.inputs.template or "")
+    return [
+        *_CITATIONS,
+        named.citation if named else "Please also cite the source of the template.",
+    ]
 
 
 def people_in_words(study: Study) -> str:
@@ -131,6 +140,7 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
     )
     scans = "The scan" if sizes.n_subjects == 1 else f"Each of {sizes.n_subjects} scans"
     fitted = "The scans were"
+    named = f" (the template {name})" if (name := study.record.inputs.template) else ""
     if origin is not None:
         fitted = (
             f"The networks came from an earlier fit, in which {origin.n_subjects} scans were "
@@ -143,7 +153,7 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
         fit.join_runs
         and "A person's runs were joined in time"
         + (" before the reduction." if origin is None else "."),
-        f"{fitted} decomposed jointly with {sizes.n_references} reference maps by "
+        f"{fitted} decomposed jointly with {sizes.n_references} reference maps{named} by "
         f"{method_in_words(study)} (Vu et al., 2024), using civa-jax "
         f"{study.record.versions['civa-jax']} (solver: {fit.solver}; start: {fit.init}; "
         f"seed {fit.seed}; {fit.dtype}).",

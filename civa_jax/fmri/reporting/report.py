@@ -31,7 +31,9 @@ def _facts(study: Study) -> dict[str, str]:
     lengths = sorted({run.n_volumes for run in runs})
     volumes = f"{lengths[0]}" + (f" to {lengths[-1]}" if len(lengths) > 1 else "")
     kept = np.mean([scan.explained_variance for scan in record.inputs.scans])
-    template = listed((Path(p).name if p else "an image" for p in record.inputs.references), 3)
+    template = record.inputs.template or listed(
+        (Path(p).name if p else "an image" for p in record.inputs.references), 3
+    )
     origin = record.applied_from
     applied = {}
     if origin is not None:
@@ -207,7 +209,7 @@ def write_study_report(study: Study, analysis: Analysis, path: Path) -> None:
         *_groups(study, analysis),
         _runs(study),
         identity_section(study),
-        Section("Methods", paragraph, items=methods_text.CITATIONS),
+        Section("Methods", paragraph, items=methods_text.citations(study)),
     ]
     remarks = list(dict.fromkeys(study.record.remarks + analysis.record.remarks))
     write_page(path, "Constrained IVA report", _facts(study), study.warnings, remarks, sections)

@@ -89,4 +89,6 @@ def earlier_networks(study: Study, references: Images | None, notes: Notes) -> E
             standardised(_maps(study, layout.REFERENCES, len(referenced))),
         )
         paths = study.record.inputs.references
-    return Earlier(str(study.folder), paths, labels, study.space, guide)
+    return Earlier(
+        str(study.folder), paths, labels, study.space, guide, study.record.inputs.template
+    )

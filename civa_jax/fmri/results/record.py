@@ -27,11 +27,15 @@ class Method:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Inputs:
-    """The scans, and the template's files, where None stands for an image in memory."""
+    """The scans, and the template's files, where None stands for an image in memory.
+
+    ``template`` is its name, if it was given by one.
+    """
 
     scans: list[ScanRecord]
     references: list[str | None]
     excluded: list[str] = dataclasses.field(default_factory=list)
+    template: str | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

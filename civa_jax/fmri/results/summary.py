@@ -122,7 +122,10 @@ def fit_record(
         **solution._asdict(),
         settings=dataclasses.replace(plan.settings, components=plan.n_components),
         inputs=records.Inputs(
-            scans=scans, references=plan.template.paths, excluded=plan.table.excluded
+            scans=scans,
+            references=plan.template.paths,
+            excluded=plan.table.excluded,
+            template=plan.template.known_as,
         ),
         sizes=records.Sizes(
             n_subjects=len(scans),
