@@ -190,7 +190,7 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
     add("--despike", action=switch, help="default: on")
     add("--low-pass", type=_frequency, metavar="HZ", help="default: 0.15; 'none' turns it off")
     add("--high-pass", type=_frequency, metavar="HZ", help="default: none")
-    add = _group(parser, "group test")
+    add = _group(parser, "tests")
     add("--participants", metavar="FILE", help="a table with a row a person")
     add("--group", metavar="COLUMN", help="the column that holds the groups")
     add(
@@ -199,8 +199,16 @@ def _add_analysis(parser: argparse.ArgumentParser) -> None:
         metavar=("A", "B"),
         help="test A minus B (default: in alphabetical order)",
     )
+    add("--variable", metavar="COLUMN", help="test a continuous measure, such as age")
     add("--covariates", nargs="+", metavar="COLUMN", help="adjust for these in a linear model")
     add("--pooled", action=switch, help="assume equal variances (default: Welch's test)")
+    add(
+        "--paired",
+        nargs=2,
+        metavar=("A", "B"),
+        help="test session A minus B within people (default: the two, where there are two)",
+    )
+    add("--permutations", type=int, metavar="COUNT", help="add family-wise p to the tests of FNC")
     add("--alpha", type=float, help="the false discovery rate (default: 0.05)")
 
 
@@ -289,6 +297,9 @@ def make_parser() -> argparse.ArgumentParser:
     report.add_argument("study", metavar="DIR", help="a result of civa fit")
     report.add_argument(
         "--no-group", dest="group", action="store_const", const=None, help="drop the group test"
+    )
+    report.add_argument(
+        "--no-variable", dest="variable", action="store_const", const=None, help="drop its test"
     )
     report.add_argument(
         "--exclude",

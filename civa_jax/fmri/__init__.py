@@ -1,9 +1,15 @@
-"""From NIfTI files to networks, statistics and a report, and each piece as a plain function."""
+"""From scans' files to networks, statistics and a report, and each piece as a plain function."""
 
 import sys
 
 from civa_jax.fmri.analysis.comparison import Comparison
-from civa_jax.fmri.analysis.connectivity import fnc, fnc_difference, mean_fnc, paired_fnc_difference
+from civa_jax.fmri.analysis.connectivity import (
+    fnc,
+    fnc_association,
+    fnc_difference,
+    mean_fnc,
+    paired_fnc_difference,
+)
 from civa_jax.fmri.analysis.spectra import power_ratio, power_spectra
 from civa_jax.fmri.analysis.statistics import TTest, group_test, paired_test
 from civa_jax.fmri.analysis.timecourses import clean_timecourses
@@ -24,6 +30,7 @@ __all__ = [
     "dry_run",
     "fit_study",
     "fnc",
+    "fnc_association",
     "fnc_difference",
     "group_test",
     "load_study",

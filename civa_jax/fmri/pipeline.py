@@ -1,4 +1,4 @@
-"""The whole job: from NIfTI files to a result folder with a report."""
+"""The whole job: from the scans' files to a result folder with a report."""
 
 import dataclasses
 import functools
@@ -136,9 +136,10 @@ def fit_study(
     """Do what ``civa fit`` does: mask, reduce, solve, back-reconstruct, test and report.
 
     Args:
-        scans: 4D images or their paths, patterns, folders of 3D volumes, a text file that lists
-            any of these, an fMRIPrep folder, or a manifest. None if ``manifest`` names one.
-        references: The template: a 4D image, several 3D ones, or an atlas of labels.
+        scans: Images or their paths, patterns, folders of 3D volumes, a text file that lists any
+            of these, a folder of fMRIPrep, XCP-D or the HCP, or a manifest. None if ``manifest``
+            names one. docs/inputs.md has the kinds of files.
+        references: The template: files of maps, an atlas of labels, or a name such as "yeo7".
         out: The result folder.
         overwrite: Replace an earlier result there. Other files are never touched.
         cache: Where reductions, moments and checkpoints are kept: a folder, True for the user's
@@ -168,9 +169,10 @@ def report_study(
 ) -> Study:
     """Redo a study's statistics and report without solving again, as ``civa report`` does.
 
-    ``options`` are those of the time courses and the group test; the others keep their stored
-    values. Giving ``group`` begins a new test, without the last one's contrast, covariates and
-    ``pooled``. ``exclude`` leaves scans out of the statistics, though not out of the mean maps.
+    ``options`` are those of the time courses and the tests; the others keep their stored values.
+    Giving ``group`` or ``variable`` begins that test anew, and None drops it; the covariates stay
+    only if the other test does. ``exclude`` leaves scans out of the statistics, though not out of
+    the mean maps.
     """
     (running := Running(jobs, scheduler)).check()
     path = load_study(study.folder if isinstance(study, Study) else study).folder

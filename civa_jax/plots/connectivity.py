@@ -145,7 +145,7 @@ def plot_connectograms(
         if found.empty:
             axes.text(0, 0, f"No pair has q < {alpha:g}", ha="center")
         axes.set_title(style.literal(group.removeprefix("mean_"), 40))
-    figure.colorbar(scale, ax=figure.axes, label="The group's mean r", shrink=0.6)
+    figure.colorbar(scale, ax=figure.axes, label="Mean r", shrink=0.6)
     colours = style.domain_colours([domain for domain, _, _ in blocks])
     if colours:
         patches = [Patch(color=colour) for colour in colours.values()]

@@ -1,4 +1,4 @@
-"""The report's figure of the two checks."""
+"""The report's figures of the two checks, and of test–retest reliability."""
 
 import numpy as np
 import pandas as pd
@@ -39,4 +39,20 @@ def plot_evidence(table: pd.DataFrame, alpha: float) -> Figure:
         axes.grid(axis="y", alpha=0.25)
         axes.set_axisbelow(True)
     style.name_ticks(panels[-1].xaxis, table["network"].tolist(), width)
+    return figure
+
+
+def plot_reliability(table: pd.DataFrame) -> Figure:
+    """Draw each row of ``reliability.tsv``."""
+    places, width = np.arange(len(table)), float(np.clip(0.4 * len(table), 4.5, 10))
+    figure = style.new_figure(width + 1, 3.8)
+    axes = figure.subplots()
+    axes.bar(places - 0.2, table["maps_icc"], 0.4, color=style.BLUE, label="Map")
+    axes.bar(places + 0.2, table["fnc_icc"], 0.4, color=style.ORANGE, label="Connectivity")
+    axes.axhline(0, color="black", linewidth=0.6)
+    axes.set(ylabel="ICC(3,1)", ylim=(min(table[["maps_icc", "fnc_icc"]].min().min(), 0) - 0.02, 1))
+    axes.grid(axis="y", alpha=0.25)
+    axes.set_axisbelow(True)
+    style.name_ticks(axes.xaxis, table["network"].tolist(), width)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9)
     return figure

@@ -8,8 +8,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from civa_jax.errors import InputError
+from civa_jax.fmri.analysis import permutation, statistics
 from civa_jax.fmri.analysis.statistics import TTest, compared_groups, group_test, paired_test
-from civa_jax.validation import constant_rows, finite_array
+from civa_jax.fmri.inputs.design import design_matrix
+from civa_jax.validation import constant_rows, finite_array, whole_number
 
 _STACK = "(subjects, components, components)"
 
@@ -49,14 +51,17 @@ def _pairs_as_z(name: str, matrices: ArrayLike) -> np.ndarray:
     return fisher_z(stack[:, rows, columns])
 
 
-def _pair_table(test: TTest, names: Sequence[str], means: Sequence[str]) -> pd.DataFrame:
+def _pair_table(test: TTest, names: Sequence[str], effects: dict[str, np.ndarray]) -> pd.DataFrame:
     rows, columns = np.triu_indices(len(names), 1)
     if len(rows) != len(test.t):
         raise InputError(f"names has {len(names)} entries; give one for each component.")
     labels = np.asarray(names, dtype=object)
     table = {"a": labels[rows], "b": labels[columns], "t": test.t, "p": test.p, "q": test.q}
-    table |= {means[0]: np.tanh(test.first_mean), means[1]: np.tanh(test.second_mean)}
-    return pd.DataFrame(table | {"df": test.df})
+    return pd.DataFrame(table | effects | {"df": test.df})
+
+
+def _means(test: TTest, first: object, second: object) -> dict[str, np.ndarray]:
+    return {f"mean_{first}": np.tanh(test.first_mean), f"mean_{second}": np.tanh(test.second_mean)}
 
 
 def fnc_difference(
@@ -67,25 +72,78 @@ def fnc_difference(
     contrast: Sequence[Any] | None = None,
     covariates: pd.DataFrame | ArrayLike | None = None,
     pooled: bool = False,
+    permutations: int = 0,
 ) -> pd.DataFrame:
     """Test each pair's Fisher z between two groups; the options are `group_test`'s.
 
     Returns:
         A row a pair: ``a``, ``b``, ``t``, ``p``, ``q``, ``mean_<group>`` for each group (as r,
-        averaged through Fisher z) and ``df``.
+        averaged through Fisher z) and ``df``. With ``permutations``, ``p_fwe`` is the family-wise
+        p over all pairs.
     """
     values = _pairs_as_z("matrices", matrices)
     test = group_test(values, groups, contrast=contrast, covariates=covariates, pooled=pooled)
-    pair = compared_groups(groups, contrast)
-    return _pair_table(test, names, [f"mean_{group}" for group in pair])
+    table = _pair_table(test, names, _means(test, *compared_groups(groups, contrast)))
+    if count := whole_number("permutations", permutations, 0):
+        used, design = statistics.group_design(groups, contrast, covariates)
+        if pooled or design.shape[1] > 2:
+            table["p_fwe"] = permutation.by_residuals(values[used], design, count)
+        else:
+            table["p_fwe"] = permutation.by_labels(values[used], design[:, 0] > 0, count)
+    return table
+
+
+def fnc_association(
+    matrices: ArrayLike,
+    measure: ArrayLike,
+    names: Sequence[str],
+    *,
+    covariates: pd.DataFrame | ArrayLike | None = None,
+    permutations: int = 0,
+) -> pd.DataFrame:
+    """Test the slope of each pair's Fisher z on a continuous measure, in a linear model.
+
+    Returns:
+        A row a pair: ``a``, ``b``, ``t``, ``p``, ``q``, ``partial_r`` and ``df``; with
+        ``permutations`` also ``p_fwe``, the family-wise p over all pairs.
+    """
+    values, numbers = (
+        _pairs_as_z("matrices", matrices),
+        finite_array("measure", measure, "(people,)"),
+    )
+    if len(numbers) != len(values) or len(values) < 3 or not np.ptp(numbers):
+        raise InputError(
+            f"measure has {len(numbers)} values for {len(values)} people. Give one for each of at "
+            "least 3 people, and not the same for all."
+        )
+    others, numbers = statistics.covariate_table(covariates, len(values)), numbers.astype(float)
+    test = statistics.association_test(values, numbers, others)
+    table = _pair_table(test, names, {"partial_r": np.sin(np.arctan2(test.t, np.sqrt(test.df)))})
+    if count := whole_number("permutations", permutations, 0):
+        table["p_fwe"] = permutation.by_residuals(values, design_matrix(numbers, others), count)
+    return table
 
 
 def paired_fnc_difference(
-    first: ArrayLike, second: ArrayLike, names: Sequence[str]
+    first: ArrayLike, second: ArrayLike, names: Sequence[str], *, permutations: int = 0
 ) -> pd.DataFrame:
-    """Test each pair's Fisher z between two methods, on the same subjects in the same order."""
-    test = paired_test(_pairs_as_z("first", first), _pairs_as_z("second", second))
-    return _pair_table(test, names, ["mean_first", "mean_second"])
+    """Test each pair's Fisher z between two methods or sessions, of the same people in one order.
+
+    The table is `fnc_difference`'s, with ``mean_first`` and ``mean_second``.
+    """
+    one, other = _pairs_as_z("first", first), _pairs_as_z("second", second)
+    table = _pair_table(test := paired_test(one, other), names, _means(test, "first", "second"))
+    if count := whole_number("permutations", permutations, 0):
+        table["p_fwe"] = permutation.by_signs(one - other, count)
+    return table
+
+
+def fnc_reliability(first: ArrayLike, second: ArrayLike) -> np.ndarray:
+    """Return ICC(3,1) of each pair's Fisher z between two sessions."""
+    moments = statistics.PairedMoments()
+    for one, other in zip(_pairs_as_z("first", first), _pairs_as_z("second", second), strict=True):
+        moments.add(one, other)
+    return moments.icc()
 
 
 def within_domain_counts(

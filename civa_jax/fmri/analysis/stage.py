@@ -1,26 +1,21 @@
-"""From a fitted study to its spectra, connectivity and group tests."""
+"""From a fitted study to its spectra, connectivity and tests."""
 
 import dataclasses
-import functools
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from civa_jax.fmri.analysis.connectivity import fnc_difference, mean_fnc
+from civa_jax.fmri.analysis.designs import Finding, Tester
 from civa_jax.fmri.analysis.gathering import gather
 from civa_jax.fmri.analysis.quality import quality_table
-from civa_jax.fmri.analysis.statistics import group_test
 from civa_jax.fmri.inputs.analysis_tables import check_analysis
-from civa_jax.fmri.inputs.design import design_matrix, maps_at_once
-from civa_jax.fmri.inputs.participants import GroupDesign
 from civa_jax.fmri.inputs.scans import scans_by_person
 from civa_jax.fmri.inputs.settings import AnalysisSettings
 from civa_jax.fmri.results import layout as files
-from civa_jax.fmri.results.networks import write_maps
-from civa_jax.fmri.results.record import AnalysisRecord, GroupTestRecord
+from civa_jax.fmri.results.record import AnalysisRecord
 from civa_jax.fmri.results.study import Study
+from civa_jax.fmri.text.reading import key_of
 from civa_jax.fmri.text.writing import write_table
 from civa_jax.fmri.workers import Workers
 from civa_jax.notes import Notes, listed
@@ -36,8 +31,9 @@ class Analysis:
         spectra: Frequencies by networks, averaged over people.
         power_ratio: Scans by networks, without the excluded.
         quality: A row a scan.
-        difference: The group test of every pair.
-        significant_maps: The group test's t where q < alpha, as (N, V).
+        groups: The test of two groups.
+        association: The test of a continuous measure.
+        sessions: The paired test.
     """
 
     record: AnalysisRecord
@@ -45,39 +41,9 @@ class Analysis:
     spectra: pd.DataFrame | None
     power_ratio: pd.DataFrame | None
     quality: pd.DataFrame
-    difference: pd.DataFrame | None
-    significant_maps: Any
-
-
-def _person_maps(study: Study, block: slice, ids: list[str]) -> np.ndarray:
-    maps = [study.values(files.subject_file(scan, "maps"))[block].copy() for scan in ids]
-    return maps[0] if len(maps) == 1 else np.mean(maps, axis=0)
-
-
-def _map_differences(
-    study: Study,
-    people: dict[str, list[str]],
-    design: GroupDesign,
-    options: dict[str, Any],
-    alpha: float,
-    folder: Path,
-    workers: Workers,
-) -> tuple[Any, list[int]]:
-    """Test every voxel of every map; q is corrected within each map."""
-    space, n_maps = study.space, len(study.names)
-    scans = [people[person] for person in design.groups.index]
-    matrix = design_matrix((design.groups == design.contrast[0]).to_numpy(), design.covariates)
-    step, (t, q) = maps_at_once(matrix, n_maps, space.size), np.empty((2, n_maps, space.size))
-    for block in (slice(first, first + step) for first in range(0, n_maps, step)):
-        task = functools.partial(_person_maps, study.for_workers(), block)
-        with workers.mapped(task, scans, "Testing maps") as results:
-            test = group_test((maps for _, maps in results), design.groups.tolist(), **options)
-        t[block], q[block] = test.t, test.q
-        del test
-    write_maps(folder / files.DIFFERENCE_T, t, study.names, space)
-    write_maps(folder / files.DIFFERENCE_Q, q, study.names, space, outside=1)
-    significant = np.where(q < alpha, t, 0).astype(np.float32)
-    return significant, (q < alpha).sum(axis=1).tolist()
+    groups: Finding | None
+    association: Finding | None
+    sessions: Finding | None
 
 
 def analyse(
@@ -91,9 +57,8 @@ def analyse(
             f"Excluded from the statistics, as asked: {listed(left_out, 40)}. They are still in "
             "the fit, and so in the mean maps and the evidence."
         )
-    design = check_analysis(included, settings, notes, stated=bool(study.record.settings.manifest))
-    tested = set() if design is None else set(design.groups.index)
-    found = gather(study, settings, set(ids), tested, folder, workers, notes)
+    designs = check_analysis(included, settings, notes, stated=bool(study.record.settings.manifest))
+    found = gather(study, settings, set(ids), designs.people, folder, workers, notes)
     quality = quality_table(study, found.freedom, settings.tr, ids, notes)
     write_table(folder / files.QUALITY, quality, "id")
     mean, mean_spectra, ratios = found.fnc, found.spectra, found.power_ratios
@@ -105,29 +70,22 @@ def analyse(
         write_table(folder / files.POWER_RATIO, ratio_table.reindex(study.ids), "id")
     shown_ratios = ratio_table.reindex(ids) if ratios.keys() & ids else None
 
-    difference, significant, test = None, None, None
-    if design is not None:
-        options = {"contrast": design.contrast, "covariates": design.covariates}
-        options["pooled"] = settings.pooled
-        write_table(folder / files.GROUPS, design.cells, "participant_id")
-        if len(networks) > 1:
-            own = (map(found.matrices.pop, people[person]) for person in design.groups.index)
-            matrices = np.array([mean_fnc(list(each)) for each in own])
-            difference = fnc_difference(matrices, design.groups.tolist(), networks, **options)
-            write_table(folder / files.FNC_DIFFERENCE, difference)
-        significant, counts = _map_differences(
-            study, people, design, options, settings.alpha, folder, workers
-        )
-        test = GroupTestRecord(
-            contrast=list(design.contrast),
-            sizes=[int((design.groups == name).sum()) for name in design.contrast],
-            numeric_covariates=design.covariates.select_dtypes("number").columns.tolist(),
-            significant_pairs=0
-            if difference is None
-            else int((difference["q"] < settings.alpha).sum()),
-            significant_voxels=counts,
-        )
+    if tables := [each.cells for each in (designs.groups, designs.association) if each is not None]:
+        cells = pd.concat(tables, axis=1)
+        used = cells.loc[:, ~cells.columns.map(key_of).duplicated()]
+        write_table(folder / files.GROUPS, used, "participant_id")
+    tester = Tester(study, settings, people, found.matrices, folder, workers)
+    groups = tester.groups(designs.groups) if designs.groups else None
+    association = tester.association(designs.association) if designs.association else None
+    sessions = tester.sessions(designs.sessions) if designs.sessions else None
     record = AnalysisRecord(
-        settings=settings, group_test=test, warnings=notes.warnings, remarks=notes.remarks
+        settings=settings,
+        group_test=groups.record if groups else None,
+        association_test=association.record if association else None,
+        paired_test=sessions.record if sessions else None,
+        warnings=notes.warnings,
+        remarks=notes.remarks,
     )
-    return Analysis(record, mean, mean_spectra, shown_ratios, quality, difference, significant)
+    return Analysis(
+        record, mean, mean_spectra, shown_ratios, quality, groups, association, sessions
+    )

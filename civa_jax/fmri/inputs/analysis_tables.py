@@ -3,20 +3,45 @@
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.inputs.companions import participants_of
 from civa_jax.fmri.inputs.confounds import table_confounds
-from civa_jax.fmri.inputs.participants import GroupDesign, read_design
+from civa_jax.fmri.inputs.participants import (
+    Association,
+    GroupDesign,
+    read_association,
+    read_design,
+)
 from civa_jax.fmri.inputs.scans import RunRecord, ScanRecord
+from civa_jax.fmri.inputs.sessions import Pairing, pair_sessions
 from civa_jax.fmri.inputs.settings import AnalysisSettings
 from civa_jax.fmri.inputs.table import RunTable
 from civa_jax.fmri.text.reading import key_of, read_text
 from civa_jax.notes import Notes, listed
 from civa_jax.series.scaling import nuisance_basis
 from civa_jax.shell.arguments import PathLike
+
+
+class Designs(NamedTuple):
+    """The tests to make."""
+
+    groups: GroupDesign | None
+    association: Association | None
+    sessions: Pairing | None
+
+    @property
+    def people(self) -> set[str]:
+        """Everyone who is in a test."""
+        groups, association, sessions = self
+        return {
+            *(() if groups is None else groups.groups.index),
+            *(() if association is None else association.measure.index),
+            *(() if sessions is None else sessions.people),
+        }
 
 
 def timecourse_confounds(run: RunRecord, settings: AnalysisSettings) -> np.ndarray:
@@ -37,11 +62,11 @@ def timecourse_confounds(run: RunRecord, settings: AnalysisSettings) -> np.ndarr
 def with_participants(
     settings: AnalysisSettings, table: RunTable, manifest: PathLike | None
 ) -> AnalysisSettings:
-    """Find a group test's table, unless one was given: the manifest, or else the dataset's."""
-    if settings.group is None or settings.participants is not None or not table.entries:
+    """Find a test's table, unless one was given: the manifest, or else the dataset's."""
+    if not settings.columns or settings.participants is not None or not table.entries:
         return settings
     found = {participants_of(entry.source.path) for entry in table.entries}
-    in_manifest = key_of(settings.group) in map(key_of, table.entries[0].further)
+    in_manifest = {*map(key_of, settings.columns)} <= {*map(key_of, table.entries[0].further)}
     if manifest is not None and (in_manifest or found == {None}):
         return dataclasses.replace(settings, participants=manifest)
     if len(found) > 1 and len({path and read_text(path) for path in found}) > 1:
@@ -61,29 +86,40 @@ def check_analysis(
     *,
     stated: bool,
     complete: bool = True,
-) -> GroupDesign | None:
-    """Check the tables that the analysis will read, and return the group test's design.
+) -> Designs:
+    """Check the tables that the analysis will read, and return the tests to make.
 
     ``stated`` tells that a manifest named the people, so their files' names do not count.
     ``complete`` is False when some scans could not be opened, so group sizes mean nothing.
     """
-    problems, design = Problems(), None
+    problems, groups, association, sessions = Problems(), None, None, None
     files: dict[str, list[str]] = {scan.person: [] for scan in scans}
     for person, run in ((scan.person, run) for scan in scans for run in scan.runs):
         files[person] += [run.path] if run.path and not stated else []
         with problems.caught():
             timecourse_confounds(run, settings)
-    if settings.group is not None:
+    people, path = files if complete else None, Path(settings.participants or "")
+    if settings.columns and settings.participants is None:
+        flag = "--variable" if settings.group is None else "--group"
+        problems.add(f"{flag} needs a participants table: add --participants FILE.")
+    else:
         with problems.caught():
-            if settings.participants is None:
-                raise InputError("--group needs a participants table: add --participants FILE.")
-            design = read_design(
-                Path(settings.participants),
-                files if complete else None,
-                settings.group,
-                settings.contrast,
-                settings.covariates,
-                notes,
-            )
+            if (column := settings.group) is not None:
+                others = settings.covariates_of(column)
+                groups = read_design(path, people, column, settings.contrast, others, notes)
+        with problems.caught():
+            if (column := settings.variable) is not None:
+                others = settings.covariates_of(column)
+                association = read_association(path, people, column, others, notes)
+    with problems.caught():
+        sessions = pair_sessions(scans, settings.paired, notes) if complete else None
     problems.raise_any()
-    return design
+    if complete and settings.permutations:
+        if not settings.columns and sessions is None:
+            notes.warn("There is no test for --permutations. Add --group or --variable.")
+        elif (1 + settings.permutations) * settings.alpha <= 1:
+            notes.warn(
+                f"With --permutations {settings.permutations}, no p can be below "
+                f"{settings.alpha:g}. Use some thousands."
+            )
+    return Designs(groups, association, sessions)

@@ -1,4 +1,4 @@
-"""The design matrix of a group test, and the memory that it takes."""
+"""The design matrix of a test, and the memory that it takes."""
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,16 @@ _MOST_COLUMNS = 300  # that are planned for
 _ALWAYS_ALLOWED = 256 * 2**20
 
 
-def design_matrix(in_first: np.ndarray, covariates: pd.DataFrame) -> np.ndarray:
-    """Return the columns: first group, intercept, covariates (text ones as indicators)."""
-    design = np.column_stack([in_first, np.ones(len(in_first))])
+def design_matrix(effect: np.ndarray, covariates: pd.DataFrame) -> np.ndarray:
+    """Return the columns: effect, intercept, covariates (text ones as indicators).
+
+    The effect is a mark on the first group's people, or a measure.
+    """
+    source, tested = "the groups", "the group difference"
+    if effect.dtype != bool:
+        source, tested = "the measure", "its effect"
+        effect = (effect - effect.mean()) / effect.std()
+    design = np.column_stack([effect, np.ones(len(effect))])
     for name, cells in covariates.items():
         numeric = pd.api.types.is_numeric_dtype(cells)
         coded = cells.to_frame() if numeric else pd.get_dummies(cells.astype(str), drop_first=True)
@@ -30,8 +37,8 @@ def design_matrix(in_first: np.ndarray, covariates: pd.DataFrame) -> np.ndarray:
             )
         if cells.nunique() < 2 or np.linalg.matrix_rank(design, rtol=1e-10) < design.shape[1]:
             raise InputError(
-                f"Covariate {name!r} is constant, or follows from the groups and the other "
-                "covariates, so the group difference cannot be told from it. Leave it out."
+                f"Covariate {name!r} is constant, or follows from {source} and the other "
+                f"covariates, so {tested} cannot be told from it. Leave it out."
             )
     return design
 

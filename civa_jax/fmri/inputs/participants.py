@@ -1,4 +1,4 @@
-"""From a participants table to a group test's design."""
+"""From a participants table to the design of a test."""
 
 import dataclasses
 import re
@@ -33,6 +33,15 @@ class GroupDesign:
 
     contrast: tuple[str, str]
     groups: pd.Series
+    covariates: pd.DataFrame
+    cells: pd.DataFrame
+
+
+@dataclasses.dataclass(frozen=True)
+class Association:
+    """Each tested person's measure and covariates; ``cells`` are as in `GroupDesign`."""
+
+    measure: pd.Series
     covariates: pd.DataFrame
     cells: pd.DataFrame
 
@@ -76,7 +85,7 @@ def _covariate(cells: pd.Series, where: str) -> pd.Series:
     return _categories(cells)
 
 
-def _warn_of_codes(numbers: pd.Series, where: str, notes: Notes) -> None:
+def _warn_of_codes(numbers: pd.Series, where: str, notes: Notes, may_be_sites: bool = True) -> None:
     """Warn of numbers that are no quantities: a code for a missing value, or sites."""
     coded = numbers.map(lambda number: bool(_MISSING_CODE.fullmatch(f"{number:.10g}")))
     for code in numbers[coded].unique():
@@ -94,7 +103,7 @@ def _warn_of_codes(numbers: pd.Series, where: str, notes: Notes) -> None:
     if len(levels) > 2 and (levels == levels.round()).all() and len(levels) < len(numbers):
         counted = levels[0] in (0, 1) and levels[-1] - levels[0] == len(levels) - 1
         if _SITE_NAME.search(key_of(str(numbers.name))) or (
-            counted and 2 * len(levels) <= len(numbers)
+            may_be_sites and counted and 2 * len(levels) <= len(numbers)
         ):
             notes.warn(
                 f"{where} has only {len(levels)} whole numbers, and was used as a quantity. If "
@@ -117,6 +126,54 @@ def _contrast(groups: pd.Series, named: Sequence[str] | None, where: str) -> tup
     return found[keys[0]], found[keys[1]]
 
 
+def _cells(
+    path: Path, people: Mapping[str, Sequence[str]] | None, columns: list[str], notes: Notes
+) -> pd.DataFrame | None:
+    if len({key_of(column) for column in columns}) < len(columns):
+        raise InputError(f"A column is named twice among {listed(columns)}. Name each once.")
+    with notes.capturing():
+        table, wanted = _read_table(path, columns)
+    return None if people is None else join(table, wanted, people, path, notes)
+
+
+def _values(cells: pd.DataFrame, columns: Sequence[str], path: Path) -> pd.DataFrame:
+    values = {name: _covariate(cells[name], f"Column {name!r} of {path}") for name in columns}
+    return pd.DataFrame(values, index=cells.index)
+
+
+def read_association(
+    path: Path,
+    people: Mapping[str, Sequence[str]] | None,
+    variable: str,
+    covariates: Sequence[str],
+    notes: Notes,
+) -> Association | None:
+    """Do what `read_design` does, for a continuous measure."""
+    if (cells := _cells(path, people, [variable, *covariates], notes)) is None:
+        return None
+    values, where = _values(cells, list(cells), path), f"Column {variable!r} of {path}"
+    if not pd.api.types.is_numeric_dtype(values[variable]):
+        raise InputError(
+            f"{where} holds words such as {values[variable].dropna().iloc[0]!r}, and --variable "
+            "needs numbers. Compare categories with --group."
+        )
+    tested = values.dropna()
+    if len(tested) < 3 or tested[variable].nunique() < 2:
+        raise InputError(
+            f"{where} has {tested[variable].nunique()} different value(s) in {len(tested)} "
+            "complete participant(s), and a test needs 2 in at least 3. Add some, or drop it."
+        )
+    design_matrix(tested[variable].to_numpy(), tested[list(covariates)])
+    for name, numbers in tested.select_dtypes("number").items():
+        _warn_of_codes(numbers, f"Column {name!r} of {path.name}", notes, name != variable)
+    if len(left_out := values.index.difference(tested.index)):
+        notes.warn(
+            f"Left out of the test of {variable} for a missing value in {path.name}: "
+            f"{listed(left_out, 40)}."
+        )
+    return Association(tested[variable], tested[list(covariates)], cells)
+
+
 def read_design(
     path: Path,
     people: Mapping[str, Sequence[str]] | None,
@@ -129,21 +186,12 @@ def read_design(
 
     Where the people are not known, only the table's columns are checked.
     """
-    columns = [group, *covariates]
-    if len({key_of(column) for column in columns}) < len(columns):
-        raise InputError(f"A column is named twice among {listed(columns)}. Name each once.")
-    with notes.capturing():
-        table, wanted = _read_table(path, columns)
-    if people is None:
+    if (cells := _cells(path, people, [group, *covariates], notes)) is None:
         return None
-    cells = join(table, wanted, people, path, notes)
     where = f"Column {group!r} of {path}"
     groups = _categories(cells[group])
     pair = _contrast(groups, contrast, where)
-    values = pd.DataFrame(
-        {name: _covariate(cells[name], f"Column {name!r} of {path}") for name in covariates},
-        index=cells.index,
-    )
+    values = _values(cells, covariates, path)
     incomplete = groups.isna() | (groups.isin(pair) & values.isna().any(axis=1))
     tested = groups.isin(pair) & ~incomplete
     for name in pair:

@@ -114,7 +114,7 @@ class Plan(Generic[Source]):
         n_scans_here = 0 if self.running.scheduler else n_threads
         reading = n_scans_here * reducing + self.settings.refine * group
         writing = n_threads * own + group
-        if self.analysis.group is not None:
+        if self.analysis.columns or len({run.entry.session for run in self.runs}) > 1:
             testing = testing_bytes(n_scans, self.n_components, n_voxels)
             writing = max(writing, testing + n_threads * own)
         solving, cached = 0, min(n_scans, MOST_PEOPLE) * maps

@@ -185,7 +185,7 @@ def make_plan(
     sound, tr = not problems.messages, analysis.tr
     if not sound:
         settings = dataclasses.replace(settings, drop_volumes=0, components=None, confounds="none")
-        tr = None
+        tr, analysis = None, dataclasses.replace(analysis, permutations=0)
     with notes.capturing():
         template = open_template(references, settings.labels, notes, problems, destination.cache)
     model, before = template.images[0] if template else None, len(problems.messages)

@@ -12,6 +12,7 @@ from civa_jax.fmri.inputs.confounds import STRATEGIES
 from civa_jax.fmri.inputs.discovery import as_list
 from civa_jax.fmri.inputs.repetition_time import checked_tr
 from civa_jax.fmri.spaces.images import ImageLike
+from civa_jax.fmri.text.reading import key_of
 from civa_jax.notes import Notes
 from civa_jax.series.settings import SolveOptions, SolveSettings
 from civa_jax.shell.arguments import PathLike
@@ -46,6 +47,9 @@ class AnalysisOptions(TypedDict, total=False):
     contrast: Sequence[str] | None
     covariates: Sequence[str] | None
     pooled: bool
+    variable: str | None
+    paired: Sequence[str] | None
+    permutations: int
     alpha: float
     exclude: Sequence[str] | None
 
@@ -124,8 +128,21 @@ class AnalysisSettings:
     contrast: Sequence[str] | None = None
     covariates: Sequence[str] = ()
     pooled: bool = False
+    variable: str | None = None
+    paired: Sequence[str] | None = None
+    permutations: int = 0
     alpha: float = 0.05
     exclude: Sequence[str] = ()
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of the participants table that are tested."""
+        return [column for column in (self.group, self.variable) if column is not None]
+
+    def covariates_of(self, column: str | None) -> list[str]:
+        """Return what a column's test is adjusted for. Of two tests, each may serve the other."""
+        own = key_of(column or "") if len(self.columns) > 1 else None
+        return [name for name in self.covariates if key_of(name) != own]
 
     def note_problems(self, problems: Problems) -> None:
         """Check every setting that does not depend on the files."""
@@ -136,24 +153,33 @@ class AnalysisSettings:
         if self.tr is not None:
             with problems.caught():
                 checked_tr(self.tr, "tr")
-        if self.group is None and (self.participants or self.contrast or self.covariates):
+        with problems.caught():
+            check.whole_number("permutations", self.permutations, 0)
+        if self.group is None and self.contrast:
             problems.add("A group test needs the column to compare by: add --group COLUMN.")
+        elif not self.columns and (self.participants or self.covariates):
+            problems.add("A test needs its column: add --group COLUMN, or --variable COLUMN.")
         if self.timecourse_confounds and "{id}" not in str(self.timecourse_confounds):
             problems.add("timecourse_confounds must contain {id}, as in motion/rp_{id}.txt.")
 
     def changed(
         self, options: AnalysisOptions, stored_table: Path, manifest: Path | None
     ) -> "AnalysisSettings":
-        """Return these settings with checked changes; giving ``group`` begins a new test.
+        """Return these settings with checked changes; ``group`` or ``variable`` begins a new test.
+
+        The covariates stay only where the other of those two tests does.
 
         ``stored_table`` stands in for a participants table that is no longer there. A new
         test with no table reads ``manifest``.
         """
         (changes,) = split_options(options, AnalysisSettings)
         implied: dict[str, Any] = {}
+        tests = {name: changes.get(name, vars(self)[name]) for name in ("group", "variable")}
         if "group" in changes:
-            implied = {"contrast": None, "covariates": [], "pooled": False}
-        if changes.get("group", self.group) is None:
+            implied = {"contrast": None, "pooled": False}
+        if all(name in changes or column is None for name, column in tests.items()):
+            implied["covariates"] = []
+        if all(column is None for column in tests.values()):
             implied["participants"] = None
         elif self.participants is None and manifest is not None:
             implied["participants"] = str(manifest.absolute())
@@ -212,10 +238,12 @@ def split_options(options: Mapping[str, Any], *kinds: Any) -> list[dict[str, Any
     tidied = dict(options)
     if options.get("tr") == 0:  # as in a header, 0 means unknown
         tidied["tr"] = None
-    for name in ("participant_label", "session", "covariates", "contrast", "exclude"):
+    if options.get("permutations", 0) is None:
+        tidied["permutations"] = 0
+    for name in ("participant_label", "session", "covariates", "contrast", "paired", "exclude"):
         if options.get(name) is not None:
             tidied[name] = [str(each) for each in as_list(options[name])]
-        elif name != "contrast" and name in options:
+        elif name not in ("contrast", "paired") and name in options:
             tidied[name] = []
     for name in ("labels", "manifest", "participants", "timecourse_confounds"):
         if options.get(name) is not None:

@@ -3,7 +3,7 @@
 from civa_jax.fmri.analysis.quality import FLAGS
 from civa_jax.fmri.inputs import confounds as tables
 from civa_jax.fmri.inputs.catalogue import CATALOGUE
-from civa_jax.fmri.results.record import GroupTestRecord
+from civa_jax.fmri.results.record import TestRecord
 from civa_jax.fmri.results.study import Study
 from civa_jax.notes import listed
 from civa_jax.shell.voxels import needs_mention
@@ -57,16 +57,51 @@ def method_in_words(study: Study) -> str:
     return ", ".join([name, *(f"{_SYMBOLS.get(k, k)} = {v:g}" for k, v in numbers.items())])
 
 
-def group_test_in_words(study: Study, test: GroupTestRecord) -> str:
-    """Name the group test."""
-    settings = study.analysis_record.settings
-    if not settings.covariates:
-        return "a pooled two-sample t-test" if settings.pooled else "Welch's two-sample t-test"
+def model_in_words(study: Study, test: TestRecord, column: str | None) -> str:
+    """Name the linear model that tests a column."""
     kinds = [
         f"{name} ({'numeric' if name in test.numeric_covariates else 'categorical'})"
-        for name in settings.covariates
+        for name in study.analysis_record.settings.covariates_of(column)
     ]
-    return f"a linear model adjusted for {', '.join(kinds)}"
+    return "a linear model" + f" adjusted for {', '.join(kinds)}" * bool(kinds)
+
+
+def group_test_in_words(study: Study, test: TestRecord) -> str:
+    """Name the group test."""
+    settings = study.analysis_record.settings
+    if settings.covariates_of(settings.group):
+        return model_in_words(study, test, settings.group)
+    return "a pooled two-sample t-test" if settings.pooled else "Welch's two-sample t-test"
+
+
+def _tests(study: Study) -> list[str]:
+    """Describe the tests that were made."""
+    record, sentences = study.analysis_record, []
+    settings = record.settings
+    if test := record.group_test:
+        sentences.append(f"Groups were compared by {group_test_in_words(study, test)}.")
+    if test := record.association_test:
+        model = model_in_words(study, test, settings.variable)
+        sentences.append(f"The association with {settings.variable} was tested by {model}.")
+    if test := record.paired_test:
+        sentences.append(
+            "Sessions {} and {} were compared by a paired t-test, and their reliability is "
+            "ICC(3,1) (Shrout and Fleiss, 1979).".format(*test.contrast)
+        )
+    if not sentences:
+        return []
+    sentences.append(
+        f"Tests were on Fisher z for each pair, and on the {study.kind.unit} of each map. The "
+        f"false discovery rate was held at {settings.alpha:g} (Benjamini and Hochberg, 1995) over "
+        "all pairs, and within each map. Maps have unit variance, so effects in them are relative."
+    )
+    if settings.permutations:
+        sentences.append(
+            f"Family-wise p for the pairs is from the largest |t| in {settings.permutations:,} "
+            "permutations: of the labels for Welch's test, of the residuals for a linear model "
+            "(Freedman and Lane, 1983), and of the signs for a paired test."
+        )
+    return sentences
 
 
 def _steps(*steps: tuple[object, str]) -> str:
@@ -120,7 +155,7 @@ def _censoring(study: Study) -> str:
 def methods_paragraph(study: Study, has_spectra: bool) -> str:
     """Describe the analysis for a paper's methods section."""
     fit, sizes = study.record.settings, study.record.sizes
-    analysis, test = study.analysis_record.settings, study.analysis_record.group_test
+    analysis = study.analysis_record.settings
     origin, excluded = study.record.applied_from, study.record.inputs.excluded
     strategy = f"confounds (the {fit.confounds} strategy)"
     preparing = _steps(
@@ -176,10 +211,6 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
         "despiking and filtering.",
         "Functional network connectivity is the Pearson correlation of the time courses, averaged "
         "through Fisher z, first within each person.",
-        test
-        and f"Groups were compared by {group_test_in_words(study, test)}, on Fisher z for each "
-        f"pair and on each voxel of each map. The false discovery rate was held at "
-        f"{analysis.alpha:g} (Benjamini and Hochberg, 1995) over all pairs, and within "
-        "each map. Maps have unit variance, so their differences are relative.",
+        *_tests(study),
     ]
     return " ".join(sentence for sentence in sentences if isinstance(sentence, str) and sentence)

@@ -1,24 +1,22 @@
 """The report of one study."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from civa_jax import plots
 from civa_jax.fmri.analysis.stage import Analysis
 from civa_jax.fmri.reporting import methods_text
-from civa_jax.fmri.reporting.evidence import evidence_in_brief, evidence_section, marks_of
-from civa_jax.fmri.reporting.page import Picture, Section, picture, write_page
+from civa_jax.fmri.reporting.evidence import evidence_in_brief, evidence_section
+from civa_jax.fmri.reporting.findings import finding_sections
+from civa_jax.fmri.reporting.maps import map_pictures
+from civa_jax.fmri.reporting.page import Section, picture, write_page
 from civa_jax.fmri.reporting.scans import MOST_SCANS, identity_section, quality_section
 from civa_jax.fmri.results.layout import MEAN_MAPS
 from civa_jax.fmri.results.study import Study
-from civa_jax.fmri.spaces.base import Look
 from civa_jax.notes import listed
 
-_MAPS_A_PICTURE = 18
-_ROWS_SHOWN, _POOREST = 30, 60
+_POOREST = 60
 _MEAN_MAP_THRESHOLD = 1.0
 
 
@@ -58,20 +56,6 @@ def _facts(study: Study) -> dict[str, str]:
     }
 
 
-def _map_pictures(
-    study: Study, maps: Any, names: list[str], threshold: float, label: str
-) -> list[Picture]:
-    """Draw the named components on one colour scale, a screenful at a time."""
-    shown = maps[[study.names.index(name) for name in names]]
-    limit, marks, pictures = float(np.abs(shown).max(initial=0)), marks_of(study), []
-    for first in range(0, len(names), _MAPS_A_PICTURE):
-        part = slice(first, first + _MAPS_A_PICTURE)
-        look = Look(threshold, limit, label, [marks.get(name, "") for name in names[part]])
-        figure = study.space.draw(shown[part], names[part], look)
-        pictures.append(picture(figure, f"{label} of {listed(names[part], 3)}", "jpeg"))
-    return pictures
-
-
 def _networks(study: Study) -> list[Section]:
     free = study.names[len(study.networks) :]
     maps, similarities = study.values(MEAN_MAPS), study.similarities
@@ -88,7 +72,7 @@ def _networks(study: Study) -> list[Section]:
             "The mean of the subjects' maps, which have unit variance. "
             f"{study.space.drawn} Values within ±{_MEAN_MAP_THRESHOLD:g} are left without colour."
             + (" Components named free have no reference; some may be artefacts." if free else ""),
-            _map_pictures(study, maps, study.networks + free, _MEAN_MAP_THRESHOLD, "Mean z"),
+            map_pictures(study, maps, study.networks + free, _MEAN_MAP_THRESHOLD, "Mean z"),
         ),
         Section(
             "Match to the template",
@@ -113,53 +97,6 @@ def _spectra(study: Study, analysis: Analysis) -> Section:
             f"one suggests noise. Its median is {np.nanmedian(analysis.power_ratio):.3g}."
         )
     return Section("Spectra", text, figures)
-
-
-def _groups(study: Study, analysis: Analysis) -> list[Section]:
-    settings, test = analysis.record.settings, analysis.record.group_test
-    if test is None:
-        return []
-    alpha, (first, second) = settings.alpha, test.contrast
-    contrast = f"{first} minus {second}"
-    intro = (
-        f"{settings.group}: {first} ({test.sizes[0]} people) minus {second} "
-        f"({test.sizes[1]}), by {methods_text.group_test_in_words(study, test)}."
-    )
-    sections = []
-    if (table := analysis.difference) is not None:
-        layout = study.networks, study.domains
-        found = table[table["q"] < alpha].sort_values("p")
-        figure = plots.plot_t_matrix(table, *layout, alpha=alpha, title=contrast)
-        pictures = [picture(figure, "t of each pair")]
-        text = (
-            f"{intro} {len(found)} of {len(table)} pairs have q < {alpha:g}. Every t is below the "
-            "diagonal, and those that survive correction are above it."
-        )
-        if len(found):
-            figure = plots.plot_connectograms(table, *layout, alpha=alpha)
-            pictures.append(picture(figure, "Each group's mean r for the significant pairs"))
-            text += f" The table has the strongest {_ROWS_SHOWN}." * (len(found) > _ROWS_SHOWN)
-        else:
-            text += " With no significant pair there is no connectogram."
-        shown = found.head(_ROWS_SHOWN) if len(found) else None
-        sections.append(Section("Group differences in connectivity", text, pictures, shown))
-    counts = pd.Series(test.significant_voxels, study.names).loc[lambda n: n > 0]
-    counts = counts.sort_values(ascending=False).head(_MAPS_A_PICTURE)
-    text = (
-        f"{intro} Every map has unit variance, so differences are relative: where one group's "
-        "network is wider or stronger, the rest of it looks weaker, though nothing changed there. "
-        f"{np.count_nonzero(test.significant_voxels)} of {len(study.names)} maps have "
-        f"{study.kind.unit} with q < {alpha:g}. The correction is within each map and not "
-        f"across maps, so about {alpha * len(study.names):.1g} may have some by chance."
-    )
-    pictures = _map_pictures(study, analysis.significant_maps, counts.index.tolist(), 0, "t")
-    voxels = pd.DataFrame({"component": counts.index, study.kind.unit: counts.to_numpy()})
-    return [
-        *sections,
-        Section(
-            "Group differences in maps (relative)", text, pictures, voxels if pictures else None
-        ),
-    ]
 
 
 def _runs(study: Study) -> Section:
@@ -206,7 +143,7 @@ def write_study_report(study: Study, analysis: Analysis, path: Path) -> None:
             [picture(figure, "Mean functional network connectivity")],
         ),
         _spectra(study, analysis),
-        *_groups(study, analysis),
+        *finding_sections(study, analysis),
         _runs(study),
         identity_section(study),
         Section("Methods", paragraph, items=methods_text.citations(study)),

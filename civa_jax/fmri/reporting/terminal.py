@@ -2,6 +2,7 @@
 
 from civa_jax.fmri.reporting.evidence import evidence_in_brief
 from civa_jax.fmri.results.layout import REPORT
+from civa_jax.fmri.results.record import TestRecord
 from civa_jax.fmri.results.study import Study
 
 
@@ -22,12 +23,21 @@ def describe_study(study: Study) -> str:
         f"Mean similarity to the template: {study.similarities.mean():.2f}",
         f"Evidence: {evidence_in_brief(study)}",
     ]
+
+    def tell(test: TestRecord, what: str, verb: str) -> None:
+        alpha = f"{analysis.settings.alpha:g}"
+        line = f"{what}: {test.significant_pairs} network pair(s) {verb} at q < {alpha}"
+        if test.family_wise_pairs is not None:
+            line += f", and {test.family_wise_pairs} at a family-wise p < {alpha}"
+        lines.append(line)
+
     if (test := analysis.group_test) is not None:
         first, second = (f"{g} ({n})" for g, n in zip(test.contrast, test.sizes, strict=True))
-        lines.append(
-            f"{first} minus {second}: {test.significant_pairs} network pair(s) differ at "
-            f"q < {analysis.settings.alpha:g}"
-        )
+        tell(test, f"{first} minus {second}", "differ")
+    if (test := analysis.association_test) is not None:
+        tell(test, f"{analysis.settings.variable} ({test.sizes[0]})", "vary with it")
+    if (test := analysis.paired_test) is not None:
+        tell(test, "Session {} minus {} ({})".format(*test.contrast, *test.sizes), "differ")
     lines += [f"Note: {each}" for each in record.remarks + analysis.remarks]
     if study.warnings:
         lines.append(f"{len(study.warnings)} warning(s) need attention; the report lists them")

@@ -1,6 +1,7 @@
 """The names of a result's files. docs/results.md describes them."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from civa_jax.fmri.spaces.base import Kind
 
@@ -9,16 +10,29 @@ FORMAT_VERSIONS = {STUDY: 2, COMPARISON: 1}
 # Sets of maps, whose endings go by the kind of the scans.
 MASK, MEAN_MAPS, T_MAPS = "group/mask", "group/mean_maps", "group/t_maps"
 GUIDE, REFERENCES = "group/guide", "group/references"
-DIFFERENCE_T, DIFFERENCE_Q = "group/difference_t_maps", "group/difference_q_maps"
 
 SURFACES, SPHERES = (
     [f"group/{name}_hemi-{side}.surf.gii" for side in "LR"] for name in ("surface", "sphere")
 )
 DEMIXING, EVIDENCE = "group/demixing.npy", "group/evidence.tsv"
-FNC, FNC_DIFFERENCE = "group/fnc.tsv", "group/fnc_difference.tsv"
+FNC, RELIABILITY = "group/fnc.tsv", "group/reliability.tsv"
 SPECTRA, POWER_RATIO = "group/spectra.tsv", "group/power_ratio.tsv"
 GROUPS, REPORT = "group/groups.tsv", "report.html"
 MANIFEST, QUALITY = "group/manifest.tsv", "group/scans.tsv"
+
+
+class TestFiles(NamedTuple):
+    """A test's table of pairs, and its sets of maps."""
+
+    pairs: str
+    t: str
+    q: str
+
+
+DIFFERENCE, ASSOCIATION, PAIRED = TESTS = [
+    TestFiles(f"group/fnc_{name}.tsv", f"group/{name}_t_maps", f"group/{name}_q_maps")
+    for name in ("difference", "association", "paired")
+]
 
 
 def subject_file(subject: str, ending: str) -> str:
@@ -42,7 +56,8 @@ def input_paths(ids: Sequence[str]) -> list[str]:
 
 def study_paths(ids: Sequence[str], kind: Kind) -> list[str]:
     """List every file that a study may have."""
-    group = [FNC, FNC_DIFFERENCE, SPECTRA, POWER_RATIO, GROUPS, QUALITY]
-    group += [name for stem in (DIFFERENCE_T, DIFFERENCE_Q) for name in kind.files(stem)]
+    group = [FNC, RELIABILITY, SPECTRA, POWER_RATIO, GROUPS, QUALITY]
+    for test in TESTS:
+        group += [test.pairs, *kind.files(test.t), *kind.files(test.q)]
     own = [subject_file(each, "fnc.tsv") for each in ids]
     return [*fit_paths(ids, kind), *input_paths(ids), *group, *own, REPORT]

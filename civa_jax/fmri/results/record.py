@@ -156,14 +156,18 @@ class FitRecord:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class GroupTestRecord:
-    """Who was compared, and how many pairs and voxels of each map differ."""
+class TestRecord:
+    """Who was tested, and how many pairs and voxels of each map have q < alpha.
+
+    ``contrast`` holds two groups or sessions, or nothing for a measure.
+    """
 
     contrast: list[str]
     sizes: list[int]
     numeric_covariates: list[str]
     significant_pairs: int
     significant_voxels: list[int]
+    family_wise_pairs: int | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -171,7 +175,9 @@ class AnalysisRecord:
     """The part that `report_study` writes anew."""
 
     settings: AnalysisSettings
-    group_test: GroupTestRecord | None
+    group_test: TestRecord | None
+    association_test: TestRecord | None = None
+    paired_test: TestRecord | None = None
     warnings: list[str]
     remarks: list[str]
 

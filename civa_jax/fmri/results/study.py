@@ -16,13 +16,16 @@ from civa_jax.fmri.inputs.scans import ScanRecord, scans_by_person
 from civa_jax.fmri.inputs.table import excluded_among
 from civa_jax.fmri.results.folder import read_summary
 from civa_jax.fmri.results.layout import (
+    ASSOCIATION,
     DEMIXING,
+    DIFFERENCE,
     EVIDENCE,
     FNC,
-    FNC_DIFFERENCE,
     MASK,
     MEAN_MAPS,
+    PAIRED,
     POWER_RATIO,
+    RELIABILITY,
     SPHERES,
     STUDY,
     SURFACES,
@@ -224,11 +227,34 @@ class Study:
     @property
     def fnc_difference(self) -> pd.DataFrame | None:
         """The group test of every pair of networks, or None if there was no test."""
-        if FNC_DIFFERENCE not in self.summary["files"]:
+        return self._pairs(DIFFERENCE.pairs)
+
+    @property
+    def fnc_association(self) -> pd.DataFrame | None:
+        """The test of every pair against a continuous measure, or None if there was none."""
+        return self._pairs(ASSOCIATION.pairs)
+
+    @property
+    def fnc_paired(self) -> pd.DataFrame | None:
+        """The paired test of every pair between two sessions, or None if there was none."""
+        return self._pairs(PAIRED.pairs)
+
+    @property
+    def reliability(self) -> pd.DataFrame | None:
+        """Each network's test–retest reliability, or None if there are no two sessions."""
+        if RELIABILITY not in self.summary["files"]:
+            return None
+        maps, pairs = self._numbers(
+            RELIABILITY, (len(self.networks), 2), labelled=True, gaps=True
+        ).T
+        return pd.DataFrame({"network": self.networks, "maps_icc": maps, "fnc_icc": pairs})
+
+    def _pairs(self, name: str) -> pd.DataFrame | None:
+        if name not in self.summary["files"]:
             return None
         names = np.array(self.networks, dtype=object)
         rows, columns = np.triu_indices(len(names), 1)
-        return self._table(FNC_DIFFERENCE).assign(a=names[rows], b=names[columns])
+        return self._table(name).assign(a=names[rows], b=names[columns])
 
     def for_workers(self) -> "Study":
         """Internal: return it as another process can read it, from any working folder."""
