@@ -12,7 +12,8 @@ from civa_jax.errors import InputError
 from civa_jax.fmri.text.reading import key_of, number_in, parse_numbers, read_text, split_rows
 from civa_jax.notes import gathering, listed
 
-_COMMENT = re.compile(r'[ \t]*"?(#(?!N/A)|%|//)')
+# A spreadsheet's errors, such as #DIV/0!, are no comments.
+_COMMENT = re.compile(r'[ \t]*"?(#(?!N/A|[A-Z/0]+[!?])|%|//)')
 _FEWEST_COLUMNS, _LONGEST_TITLE = 3, 5
 # Titles of a first column that counts or names the rows.
 _NO_PARCEL = {"", "unnamed:0", "index", "time", "times", "timepoint", "t", "tr", "frame", "volume"}
