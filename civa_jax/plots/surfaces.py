@@ -77,7 +77,7 @@ def plot_surfaces(
     """Draw each hemisphere's (maps, vertices) values. NaN is not analysed, and is darker."""
     limit = max(limit, 1.01 * threshold) or 1
     scale = ScalarMappable(Normalize(-limit, limit), style.two_sided(threshold / limit))
-    figure, grid, bar = style.picture_grid(len(names), 5.3, 1.3, 2)
+    figure, grid, bar = style.picture_grid(len(names), 5.4, 1.22, 2)
     light = np.hstack([view.light for view in views])[..., None]
     for index, (axes, name, mark) in enumerate(zip(grid, names, marks, strict=True)):
         corners = np.hstack([halves[view.side][index][view.corners] for view in views])
@@ -108,17 +108,17 @@ def plot_profiles(
     ``parts`` are the names of stretches, with where each begins.
     """
     limit, count = max(limit, 1.01 * threshold) or 1, values.shape[1]
-    scale = ScalarMappable(Normalize(-limit, limit), style.two_sided(threshold / limit))
+    scale = ScalarMappable(Normalize(-limit, limit), "coolwarm")
     figure, grid, bar = style.picture_grid(len(names), 5.3, 1.3, 2)
     edges = np.linspace(0, count, min(count, _MOST_BARS) + 1).astype(int)
     for axes, row, name, mark in zip(grid, np.nan_to_num(values), names, marks, strict=True):
         for extreme in (np.maximum, np.minimum):
             heights = extreme(extreme.reduceat(row, edges[:-1]), 0)
             colours = scale.to_rgba(heights)
-            colours[colours[:, 3] == 0] = 0.7, 0.72, 0.75, 1
+            colours[np.abs(heights) < threshold] = 0.75, 0.75, 0.75, 1
             x = np.column_stack([edges[:-1], edges[:-1], edges[1:], edges[1:]])
             bars = np.stack([x, heights[:, None] * [0, 1, 1, 0]], axis=-1)
-            axes.add_collection(PolyCollection(bars, facecolors=colours, linewidths=0))  # type: ignore[arg-type]
+            axes.add_collection(PolyCollection(bars, color=colours, linewidths=0.3))  # type: ignore[arg-type]
         lowest = min(np.nanmin(values), -0.2 * limit)
         axes.axhline(0, color="black", linewidth=0.4)
         for part, start in parts or [("1", 0)]:

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 NIFTI = r"(\.[dp](tseries|scalar|label))?\.nii(\.gz|\.bz2)?|\.(hdr|img)(\.gz)?"
-GIFTI = r"(\.(func|shape|label|time))?\.gii(\.gz)?"
+GIFTI = r"(\.(func|shape|label|time))?\.gii(\.gz|\.bz2)?"
 FREESURFER = r"\.mg[zh]"
 AFNI = r"(\+(orig|acpc|tlrc))?\.(head|brik(\.gz|\.bz2)?)"
 TABLE = r"\.(tsv|csv|1d|txt)"
