@@ -3,6 +3,7 @@
 import argparse
 import functools
 import json
+import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -56,6 +57,7 @@ def _values(path: Path) -> np.ndarray:
 
 def _files_alone(folder: Path) -> Rows:
     """Time nibabel on the same files, since the stages mix reading and writing with arithmetic."""
+    os.sync()
     reading = writing = 0.0
     for path in folder.glob("sub-*"):
         reading += timed(functools.partial(_values, path))[1]
@@ -78,45 +80,41 @@ def _gig_ica(folder: Path) -> Rows:
 
 
 def _differences(one: Path, other: Path) -> dict[str, float]:
-    """Return the largest difference in maps and in time courses, over their largest value."""
-    first, second = fmri.load_study(one), fmri.load_study(other)
+    """Return 1 - r between two results, for the worst scan's worst referenced component."""
+    studies = fmri.load_study(one), fmri.load_study(other)
+    count, maps, courses = len(studies[0].networks), list[float](), list[float]()
+    inside = np.asarray(studies[0].mask.dataobj) > 0
+    for subject in studies[0].ids:
+        for found, (first, second) in (
+            (maps, (np.asarray(each.maps(subject).dataobj)[inside] for each in studies)),
+            (courses, (each.timecourses(subject).to_numpy() for each in studies)),
+        ):
+            a, b = (standardised(each[:, :count].T.astype(float)) for each in (first, second))
+            found.append(1 - (a * b).mean(axis=1).min())
+    return {"maps_apart": max(maps), "timecourses_apart": max(courses)}
 
-    def apart(a: Any, b: Any) -> float:
-        return float(np.abs(np.asarray(a) - np.asarray(b)).max() / np.abs(np.asarray(b)).max())
 
-    return {
-        "maps_apart": max(apart(first.maps(k).dataobj, second.maps(k).dataobj) for k in first.ids),
-        "timecourses_apart": max(
-            apart(first.timecourses(k), second.timecourses(k)) for k in first.ids
-        ),
-    }
-
-
-def _measure(release: Path | None, maps: np.ndarray, *sizes: Any) -> Rows:
+def _measure(release: Path | None, rounds: int, maps: np.ndarray, *sizes: Any) -> Rows:
     def fit(run: str, out: str, *flags: str, source: Path | None = None) -> dict[str, Any]:
         inputs = folder / "sub-*", "--references", folder / "template.nii.gz", "--tr", 2
         places = "--cache", folder / "cache", "--out", folder / out
         if "--lam" not in flags:
             shutil.rmtree(folder / "cache", ignore_errors=True)
-        cost = command("fit", *inputs, "--components", len(maps), *places, *flags, source=source)
+        os.sync()  # or this run would pay for writing the last one's files
+        cost = command(
+            "fit", *inputs, "--components", len(maps), *places, "--overwrite", *flags, source=source
+        )
         summary = json.loads((folder / out / "summary.json").read_text(encoding="utf-8"))
         iterations = summary["convergence"]["n_iter"]
         return {"run": run, **summary["seconds"], **cost, "iterations": iterations}
 
     with tempfile.TemporaryDirectory() as temporary:
         isolated(_write_cohort, folder := Path(temporary), maps, *sizes)
-        rows = [fit("--fast", "fast", "--fast"), *isolated(_files_alone, folder)]
+        rows = [fit("--fast", "fast", "--fast")]
+        for _ in range(rounds):  # in turns, since a machine's speed drifts
+            rows += [*isolated(_files_alone, folder), fit("--fast", "fast", "--fast")]
         rows.append(fit("--fast --refine", "refined", "--fast", "--refine"))
-        rows.append(
-            fit(
-                "--fast --refine again, another lambda",
-                "again",
-                "--fast",
-                "--refine",
-                "--lam",
-                "90",
-            )
-        )
+        rows.append(fit("--fast again, from the cache", "again", "--fast", "--lam", "90"))
         rows.append(fit("the defaults", "defaults"))
         if release is not None:
             row = fit("the release's defaults", "released", source=release)
@@ -135,10 +133,13 @@ def main() -> None:
     maps, release = experiment.references(size, n_voxels), experiment.args.release
     if release is not None and not (release / "civa_jax").is_dir():
         raise SystemExit(f"--release {release} has no folder civa_jax. Give a checkout's root.")
-    measure = functools.partial(_measure, release, maps, *sizes)
+    measure = functools.partial(_measure, release, 1 if experiment.quick else 2, maps, *sizes)
     table = pd.DataFrame(experiment.cell((maps, sizes, str(release)), measure))
-    files = table.set_index("run").total["nibabel"]
-    experiment.save_table(table.assign(over_nibabel=table.total / files))
+    experiment.save_table(table, "runs")
+    means = table.groupby("run", sort=False).mean()
+    experiment.save_table(
+        means.assign(over_nibabel=means.total / means.total["nibabel"]).reset_index()
+    )
 
 
 if __name__ == "__main__":
