@@ -48,7 +48,8 @@ def _add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--only", nargs="+", metavar="ROW", help="these rows of the table alone")
 
 
-def _referenced(networks: Any, count: int) -> Found:
+def referenced(networks: Any, count: int) -> Found:
+    """Return each subject's first components."""
     pairs = zip(networks.maps, networks.timecourses, strict=True)
     return [ScanNetworks(maps[:count].copy(), courses[:, :count]) for maps, courses in pairs]
 
@@ -58,19 +59,20 @@ def _mean_correlation(one: Sequence[np.ndarray], other: Sequence[np.ndarray]) ->
     return float(np.mean([(standardised(a) * standardised(b)).mean() for a, b in pairs]))
 
 
-def _scores(cohort: Cohort, found: list[Found]) -> dict[str, float]:
+def scores(cohort: Cohort, found: list[Found]) -> dict[str, float]:
+    """Score two fits against each other, or one against the truth."""
     count = len(cohort.references)
-    first, second = found if cohort.truth is None else (*found, _referenced(cohort.truth, count))
+    first, second = found if cohort.truth is None else (*found, referenced(cohort.truth, count))
     maps = [[each.maps.ravel() for each in side] for side in (first, second)]
     upper = np.triu_indices(count, 1)
     pairs = [[fisher_z(fnc(each.timecourses)[upper]) for each in side] for side in (first, second)]
-    scores = {
+    figures = {
         "maps": float(agreement_of_departures(*maps)),
         "connectivity": float(agreement_of_departures(*pairs)),
     }
     if cohort.truth is not None:  # between two fits, returning the template would win this one
-        scores["whole_maps"] = _mean_correlation(*([e.maps for e in s] for s in (first, second)))
-    return scores
+        figures["whole_maps"] = _mean_correlation(*([e.maps for e in s] for s in (first, second)))
+    return figures
 
 
 def _without_solving(series: np.ndarray, references: np.ndarray, name: str) -> Found:
@@ -87,7 +89,7 @@ def _held_out(series: np.ndarray, references: np.ndarray, joint: Found) -> dict[
     new = civa_jax.fit_series(series[:half], references).apply(series[half:])
     correlations = [
         (standardised(one.timecourses.T) * standardised(other.timecourses.T)).mean(axis=1)
-        for one, other in zip(_referenced(new, len(references)), joint[half:], strict=True)
+        for one, other in zip(referenced(new, len(references)), joint[half:], strict=True)
     ]
     return {"applied_mean": np.mean(correlations), "applied_lowest": np.min(correlations)}
 
@@ -97,19 +99,19 @@ def _measure(load: Callable[[], Cohort], name: str) -> Rows:
     references, count = cohort.references, len(cohort.references)
     if name in (*BASELINES, TEMPLATE_ALONE):
         found = [_without_solving(series, references, name) for series in cohort.sets]
-        return [{"refined": name == TEMPLATE_ALONE} | _scores(cohort, found)]
+        return [{"refined": name == TEMPLATE_ALONE} | scores(cohort, found)]
     options = CHOICES[name](count) if name in CHOICES else {"method": name}
     fits = [civa_jax.fit_series(series, references, **options) for series in cohort.sets]
-    plain = [_referenced(fit, count) for fit in fits]
+    plain = [referenced(fit, count) for fit in fits]
     # For a fit's own people, `apply` gives what refine=True does, without a second solve.
     refined = [
-        _referenced(fit.apply(own), count) for fit, own in zip(fits, cohort.sets, strict=True)
+        referenced(fit.apply(own), count) for fit, own in zip(fits, cohort.sets, strict=True)
     ]
     more = _held_out(cohort.sets[0], references, refined[0]) if name == "tf-civa" else {}
     size = {"n_components": fits[0].maps.shape[1]}
     return [
-        {"refined": False} | _scores(cohort, plain) | size,
-        {"refined": True} | _scores(cohort, refined) | size | more,
+        {"refined": False} | scores(cohort, plain) | size,
+        {"refined": True} | scores(cohort, refined) | size | more,
     ]
 
 

@@ -218,3 +218,26 @@ def test_two_sessions_are_paired_by_person_and_not_by_order(cohort, tmp_path):
     np.testing.assert_allclose(turned["t"], -pairs["t"])
     with pytest.raises(InputError, match="Only 2 of the people have both sessions"):
         fmri.report_study(study, exclude=["sub-1"])
+
+
+@pytest.mark.example
+def test_real_parcel_tables_of_two_sessions(shared, tmp_path):
+    with np.load(shared / "retest/series.npz") as series:
+        for session, name in enumerate(("first", "second"), 1):
+            for person, values in enumerate(series[name]):
+                np.savetxt(tmp_path / f"sub-{person}_ses-{session}.1D", values, "%.5f")
+    with np.load(shared / "retest/references.npz") as references:
+        np.savetxt(tmp_path / "maps.txt", references["smith9"])
+    files = tmp_path / "sub-*", tmp_path / "maps.txt", tmp_path / "out"
+    with pytest.warns(CivaWarning, match="TR is unknown"):
+        study = fmri.fit_study(*files, fast=True, refine=True, shrinkage=0.1)
+    assert (study.reliability[["maps_icc", "fnc_icc"]].median() > 0.15).all()
+    matrices = [fmri.mean_fnc([study.fnc(each) for each in ids]) for ids in study.people.values()]
+    rng, score = np.random.default_rng(0), np.arange(16.0) ** 2
+    tables = (
+        fmri.fnc_association(matrices, rng.permutation(score), study.networks, permutations=99)
+        for _ in range(1000)
+    )
+    counts = np.sum([table[["q", "p_fwe"]].min() <= 0.05 for table in tables], axis=0)
+    print(counts, study.reliability.median(numeric_only=True))
+    assert counts.max() <= stats.binom.ppf(0.999, 1000, 0.05)
