@@ -78,7 +78,7 @@ def test_surfaces_are_taken_only_when_asked_for(tmp_path):
     ends = "MNI_desc-preproc_bold.nii.gz", "fsLR_den-91k_bold.dtseries.nii"
     volume, dense = (func / f"sub-1_task-a_space-{end}" for end in ends)
     pair = func / "sub-1_task-a_hemi-L_space-fsLR_den-32k_bold.func.gii"
-    for path in (volume, dense, pair):
+    for path in (volume, dense, pair, func / volume.name.replace("preproc", "denoised")):
         path.touch()
     assert [found(tmp_path, space=s) for s in (None, "fsLR", "fsLR:gii")] == [
         [volume],

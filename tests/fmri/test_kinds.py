@@ -282,3 +282,14 @@ def test_a_parcel_that_one_scan_lacks_is_dropped(written, fit, tmp_path):
     with pytest.warns(CivaWarning, match=f"Dropped 1 of the mask's {V} parcels.*sub-06"):
         study = fit(**written["tsv"] | {"scans": scans})
     assert study.mask.columns[study.mask.iloc[0] == 0].tolist() == ["parcel 3"]
+
+
+def test_a_damaged_table_in_a_folder_is_not_passed_over(written, cohort, tmp_path):
+    for path in written["tsv"]["scans"]:
+        shutil.copy(path, tmp_path)
+    shutil.copy(cohort.participants, tmp_path)
+    options = cohort.options(**written["tsv"] | {"scans": tmp_path})
+    assert "6, with 6 run(s)" in fmri.dry_run(out=tmp_path / "out", **options)
+    (tmp_path / "sub-07_timeseries.tsv").touch()
+    with pytest.raises(InputError, match="sub-07_timeseries.tsv is empty"):
+        fmri.dry_run(out=tmp_path / "out", **options)

@@ -9,6 +9,7 @@ from civa_jax import CivaWarning, fmri
 from civa_jax.fmri.inputs.geometry import with_meshes
 from civa_jax.fmri.inputs.settings import FitSettings
 from civa_jax.fmri.spaces import hemispheres, meshes
+from civa_jax.fmri.spaces.images import open_image
 from civa_jax.notes import Notes
 from civa_jax.plots.surfaces import views_of
 from civa_jax.series.evidence import against_displaced
@@ -93,3 +94,10 @@ def test_a_given_mesh_in_another_order_is_warned_of(tmp_path):
     settings = FitSettings(sphere=kinds.mesh_files(tmp_path, POINTS, TRIANGLES))
     with pytest.warns(CivaWarning, match="not smooth on the meshes of --sphere"):
         with_meshes(grid, settings, np.ones(grid.shape, bool), maps, Notes())
+
+
+def test_parcels_colour_their_own_vertices(tmp_path):
+    grid = open_image(kinds.parcellated(tmp_path / "a.pscalar.nii", np.ones((1, kinds.V)))).grid
+    left, right = (grid.keys[side[side >= 0]].tolist() for side in grid.places_of_vertices())
+    assert left + right == kinds.NAMES[: 2 * kinds.N_SIDE].tolist()
+    assert (grid.places_of_vertices()[1][: kinds.MESH - kinds.N_SIDE] == -1).all()

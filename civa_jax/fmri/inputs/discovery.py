@@ -60,7 +60,13 @@ def _scans_among(paths: list[Path]) -> list[Path]:
     for endings in ([names.NIFTI], [names.GIFTI, names.FREESURFER, names.AFNI]):
         if found := [path for path in paths if names.ends_as(path.name, *endings)]:
             return found
-    return [p for p in paths if names.ends_as(p.name, names.TABLE) and holds_numbers(p)]
+    # A table that is named like the others is a scan even if it is damaged, and is then refused.
+    forms = {p: re.sub(r"\d+", "#", p.name) for p in paths if names.ends_as(p.name, names.TABLE)}
+    of_numbers: set[str] = set()
+    for path, form in forms.items():
+        if form not in of_numbers and holds_numbers(path):
+            of_numbers.add(form)
+    return [path for path, form in forms.items() if form in of_numbers]
 
 
 def images_in(folder: Path) -> list[Path]:

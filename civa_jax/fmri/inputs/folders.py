@@ -50,9 +50,9 @@ def _choose(scans: list[Candidate], key: str, wanted: str | None, root: Path) ->
     if bare not in choices and len(choices) > 1:
         shown = offered if bare is None else choices
         raise InputError(f"{root} has several {key}s: {listed(shown, 30)}. Choose with --{key}.")
-    return [
-        scan for scan in scans if getattr(scan, key) == (bare if bare in choices else choices[0])
-    ]
+    scans = [s for s in scans if getattr(s, key) == (bare if bare in choices else choices[0])]
+    best = min(scan.rank for scan in scans)
+    return [scan for scan in scans if scan.rank == best or key == "task"]
 
 
 def _keep(scans: list[Candidate], key: str, wanted: Sequence[str], root: Path) -> list[Candidate]:

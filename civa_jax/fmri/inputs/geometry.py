@@ -12,7 +12,6 @@ from civa_jax.fmri.inputs.labels import read_labels
 from civa_jax.fmri.inputs.settings import FitSettings
 from civa_jax.fmri.spaces import atlas as atlases
 from civa_jax.fmri.spaces.base import Grid, Image
-from civa_jax.fmri.spaces.dense import Surface
 from civa_jax.fmri.spaces.flat import FlatGrid
 from civa_jax.fmri.spaces.images import ImageLike, open_image
 from civa_jax.fmri.spaces.meshes import FSAVERAGE5_VERTICES, Mesh, Meshes, fsaverage5, read_meshes
@@ -52,10 +51,7 @@ def _read(given: Sequence[PathLike] | None, sizes: list[int], flag: str) -> list
 
 def _is_smooth(grid: FlatGrid, meshes: Meshes, inside: np.ndarray, maps: np.ndarray) -> bool:
     """Tell whether a mesh's vertices are in the maps' order. Their number does not show that."""
-    space = dataclasses.replace(grid, meshes=meshes).space(inside)
-    if not isinstance(space, Surface):
-        return True  # a parcel's vertices were listed by their numbers on the mesh
-    one, other = space.edges()
+    one, other = grid.space(inside).mesh_edges(meshes)
     spread = np.mean((maps[:, one] - maps[:, other]) ** 2, axis=1) / (2 * maps.var(axis=1))
     return bool(np.median(1 - spread) > _SMOOTH)
 

@@ -1,5 +1,6 @@
 """The scans in a folder of the Human Connectome Project's pipelines."""
 
+import os
 import re
 from pathlib import Path
 
@@ -32,7 +33,7 @@ def _candidates(run: Path, person: str, name: re.Match[str]) -> list[Candidate]:
 
 def offer_of(folder: Path) -> Offer | None:
     """Return the scans of a folder of subjects, or of one subject; None if it is neither."""
-    homes = [each for each in (folder, *folder.iterdir()) if (each / _RESULTS).is_dir()]
+    homes = [each for each in (folder, *folder.iterdir()) if os.path.isdir(each / _RESULTS)]
     scans = []
     for home in sorted(homes, key=natural_key):
         names = {run: _RUN.fullmatch(run.name) for run in sorted((home / _RESULTS).iterdir())}

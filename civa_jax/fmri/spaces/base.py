@@ -202,7 +202,7 @@ class Space(abc.ABC):
     grid: Any
     inside: np.ndarray
     # Why a space has no `displacements`.
-    unmoved: ClassVar[str] = "References cannot be displaced among parcels."
+    unmoved: ClassVar[str] = ""
 
     @functools.cached_property
     def size(self) -> int:

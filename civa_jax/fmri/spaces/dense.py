@@ -121,19 +121,12 @@ class Surface(FlatSpace):
     grid: DenseGrid
     unmoved = "To rotate the references too, give the mesh's spheres as --sphere LEFT RIGHT."
 
-    def edges(self) -> tuple[np.ndarray, np.ndarray]:
-        """Pair the places that a mesh joins. With none, pair those whose numbers follow."""
-        if self.grid.meshes is None:
-            first = np.flatnonzero(np.diff(self.grid.keys[self.inside.ravel()]) == 1)
-            return first, first + 1
-        sides = zip(self.vertex_columns, self.grid.meshes.shown, strict=True)
-        pairs = np.concatenate([columns[mesh.triangles[:, :2]] for columns, mesh in sides])
-        one, other = pairs[(pairs >= 0).all(axis=1)].T
-        return one, other
-
     def neighbours(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """A surface has two dimensions, and its edges run in both."""
-        return [self.edges()] * 2
+        """Edges run in both dimensions. With no mesh, the vertices' numbers serve."""
+        if self.grid.meshes is not None:
+            return [self.mesh_edges(self.grid.meshes)] * 2
+        first = np.flatnonzero(np.diff(self.grid.keys[self.inside.ravel()]) == 1)
+        return [(first, first + 1)] * 2
 
     @functools.cached_property
     def _patches(self) -> sparse.csr_array:

@@ -82,6 +82,10 @@ class FlatGrid(Grid):
         return (self.rows_in(other) >= 0).reshape(self.shape)
 
     @abc.abstractmethod
+    def space(self, inside: np.ndarray) -> "FlatSpace":
+        """Return the space of the marked places."""
+
+    @abc.abstractmethod
     def places_of_vertices(self) -> list[np.ndarray] | None:
         """For each hemisphere's vertices give their places, or -1; None if there is no cortex."""
 
@@ -95,6 +99,7 @@ class FlatSpace(Space):
     """The analysed places of a `FlatGrid`. As such it knows no neighbours."""
 
     grid: FlatGrid
+    unmoved = "References cannot be displaced among parcels."
 
     def rows(self, piece: np.ndarray, smoothing: float | None = None) -> np.ndarray:
         """Return the (volumes, V) values of a 4D piece on the grid."""
@@ -118,6 +123,13 @@ class FlatSpace(Space):
         """For each hemisphere's vertices, their indices among the V places, or -1."""
         column = np.append(np.where(self.inside.ravel(), self.inside.cumsum() - 1, -1), -1)
         return [column[places] for places in self.grid.places_of_vertices() or ()]
+
+    def mesh_edges(self, meshes: Meshes) -> tuple[np.ndarray, np.ndarray]:
+        """Pair the places of the vertices that a mesh joins."""
+        sides = zip(self.vertex_columns, meshes.shown, strict=True)
+        pairs = np.concatenate([columns[mesh.triangles[:, :2]] for columns, mesh in sides])
+        one, other = pairs[(pairs >= 0).all(axis=1)].T
+        return one, other
 
     def neighbours(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return none."""

@@ -128,5 +128,7 @@ class ParcelGrid(FlatGrid):
         fine = self.members.grid
         if not isinstance(fine, DenseGrid) or (sides := fine.places_of_vertices()) is None:
             return None
-        place = np.append(np.argsort(self.order)[self.members.parcel.ravel()], -1)
-        return [place[side] for side in sides]
+        parcel, place = (
+            np.append(each, -1) for each in (self.members.parcel, self.order.argsort())
+        )
+        return [place[parcel[side]] for side in sides]
