@@ -75,7 +75,7 @@ class FlatGrid(Grid):
         """Take each place's values from wherever they are stored; 0 if nowhere."""
         placed = volumes[rows := self.rows_in(own)]
         placed[rows < 0] = 0
-        return np.asfortranarray(placed)  # later steps go volume by volume
+        return placed
 
     def covered_by(self, other: Any) -> np.ndarray:
         """Mark the places that the other grid has too."""
@@ -103,7 +103,7 @@ class FlatSpace(Space):
 
     def rows(self, piece: np.ndarray, smoothing: float | None = None) -> np.ndarray:
         """Return the (volumes, V) values of a 4D piece on the grid."""
-        return piece[:, 0, 0].T.compress(self.inside.ravel(), axis=1)
+        return np.ascontiguousarray(piece[self.inside].T)
 
     def _as_stored(self, values: np.ndarray, outside: float) -> np.ndarray:
         maps = np.atleast_2d(values)

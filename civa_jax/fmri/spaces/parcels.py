@@ -128,7 +128,5 @@ class ParcelGrid(FlatGrid):
         fine = self.members.grid
         if not isinstance(fine, DenseGrid) or (sides := fine.places_of_vertices()) is None:
             return None
-        parcel, place = (
-            np.append(each, -1) for each in (self.members.parcel, self.order.argsort())
-        )
+        parcel, place = np.append(self.members.parcel, -1), np.append(self.order.argsort(), -1)
         return [place[parcel[side]] for side in sides]
