@@ -14,6 +14,7 @@ from statsmodels.stats.multitest import multipletests
 
 from civa_jax import CivaWarning, InputError, fmri
 from civa_jax.cli.main import main
+from tests.conftest import ROOT
 from tests.fmri.cohort import IDS, INSIDE, image, save, simulate
 
 NAMES, UPPER = [*"abcd"], np.triu_indices(4, 1)
@@ -241,3 +242,14 @@ def test_real_parcel_tables_of_two_sessions(shared, tmp_path):
     counts = np.sum([table[["q", "p_fwe"]].min() <= 0.05 for table in tables], axis=0)
     print(counts, study.reliability.median(numeric_only=True))
     assert counts.max() <= stats.binom.ppf(0.999, 1000, 0.05)
+
+
+def test_a_stored_result_of_parcels_opens_and_is_tested_again(tmp_path, no_figures):
+    study = fmri.load_study(shutil.copytree(ROOT / "tests/data/parcels-v2", tmp_path / "study"))
+    assert study.maps(study.ids[0]).shape == (len(study.names), 60)
+    np.testing.assert_allclose(study.maps(study.ids[0]).std(axis=1, ddof=0), 1, rtol=1e-5)
+    names = "fnc_association", "fnc_paired", "reliability"
+    before = [getattr(study, name) for name in names]
+    again = fmri.report_study(study)
+    for name, table in zip(names, before, strict=True):
+        pd.testing.assert_frame_equal(getattr(again, name), table)
