@@ -111,11 +111,14 @@ def half_maps(scan: Scaled, references: np.ndarray) -> np.ndarray | None:
     """
     x, (_, vectors, rank) = scan.values, scan.spectrum
     products, sample = x @ references.T, x[:, evenly(x.shape[1], _HALVES_VOXELS)]
-    maps = []
+    # With fewer places than volumes, most directions are empty by chance, and only the mean is
+    # known to have been regressed out.
+    is_narrow = rank >= (~scan.missing).sum() - 1
+    empty, maps = np.full((len(x), 1), len(x) ** -0.5) if is_narrow else vectors[:, rank:], []
     for half in (slice(len(x) // 2), slice(len(x) // 2, None)):
         # Whatever was regressed out of the whole scan, its mean included, leaves one pattern in
         # both halves, which would repeat even in noise. So take those directions out of each.
-        removed, shares, _ = np.linalg.svd(vectors[half, rank:], full_matrices=False)
+        removed, shares, _ = np.linalg.svd(empty[half], full_matrices=False)
         removed = removed[:, shares**2 > _SHARED]
         if len(removed) - removed.shape[1] < FEWEST_IN_HALF:
             return None

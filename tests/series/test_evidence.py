@@ -86,3 +86,21 @@ def test_each_half_needs_ten_dimensions(noisy, n_volumes, enough):
     x = noisy.series[0, :n_volumes].astype(float)
     scan = scale_run(x, np.ones(n_volumes, bool), None, (0, 1e-7), True)
     assert (evidence.half_maps(scan, noisy.references) is not None) == enough
+
+
+@pytest.mark.parametrize(("n_places", "n_volumes"), [(100, 300), (50, 600)])
+def test_halves_of_long_scans_of_few_places_tell_signal_from_noise(n_places, n_volumes):
+    rng, everywhere = np.random.default_rng(0), np.ones(n_volumes, bool)
+    references = rng.standard_normal((7, n_places))
+
+    def reliability(strength):
+        halves = []
+        for _ in range(24):
+            own = references + 0.3 * rng.standard_normal(references.shape)
+            x = strength * rng.standard_normal((n_volumes, 7)) @ own
+            scan = scale_run(x + rng.standard_normal(x.shape), everywhere, None, (0, 0), True)
+            halves.append(evidence.half_maps(scan, references))
+        return evidence.agreement_of_departures(*np.stack(halves, axis=1)).mean()
+
+    assert abs(reliability(0)) < 0.04
+    assert reliability(0.5) > 0.3
