@@ -1,5 +1,6 @@
 """The same numbers give the same networks in every kind of file, and misfits are refused."""
 
+import pickle
 import shutil
 import struct
 import subprocess
@@ -293,3 +294,12 @@ def test_a_damaged_table_in_a_folder_is_not_passed_over(written, cohort, tmp_pat
     (tmp_path / "sub-07_timeseries.tsv").touch()
     with pytest.raises(InputError, match="sub-07_timeseries.tsv is empty"):
         fmri.dry_run(out=tmp_path / "out", **options)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_opened_scan_can_be_sent_to_a_worker(kind, written, cohort):
+    sent = pickle.loads(pickle.dumps(open_image(written[kind]["scans"][0])))
+    values = np.concatenate(list(sent.grid.read(sent)), axis=3)
+    np.testing.assert_allclose(
+        values.sum(axis=(0, 1, 2)), cohort.values[0].sum(axis=(0, 1, 2)), 1e-4
+    )

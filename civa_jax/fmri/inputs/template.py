@@ -71,8 +71,8 @@ class Template:
                     np.maximum(values.max(axis=(0, 1, 2)), -values.min(axis=(0, 1, 2))),
                     np.finfo(float).tiny,
                 )
-                maps += list(space.rows(grid.place(values, own)))
-                energies += list(grid.energies(values, own))
+                maps += list(space.rows(placed := grid.place(values, own)))
+                energies += list(grid.energies(values, own, placed))
         references = np.array(maps)[self.labels.maps]
         whole = np.maximum(np.array(energies)[self.labels.maps], np.finfo(float).tiny)
         shares = (references**2).sum(axis=1) / whole

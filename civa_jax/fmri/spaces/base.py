@@ -151,9 +151,9 @@ class Grid(abc.ABC):
     def space(self, inside: np.ndarray) -> "Space":
         """Return the space of the marked places."""
 
-    def energies(self, volumes: np.ndarray, own: Any) -> np.ndarray:
+    def energies(self, volumes: np.ndarray, own: Any, placed: np.ndarray) -> np.ndarray:
         """Return each volume's sum of squares, were all of it to lie on this grid."""
-        return (self.place(volumes, own) ** 2).sum(axis=(0, 1, 2))
+        return (placed**2).sum(axis=(0, 1, 2))
 
     def brain(self, mean: np.ndarray, spread: np.ndarray, varying: np.ndarray) -> np.ndarray:
         """Tell brain from background in one scan, given each place's mean and range over time."""

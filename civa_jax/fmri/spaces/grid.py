@@ -150,7 +150,7 @@ class VoxelGrid(Grid):
         """Return the space of the marked voxels."""
         return Volume(self, inside)
 
-    def energies(self, volumes: np.ndarray, own: "VoxelGrid") -> np.ndarray:
+    def energies(self, volumes: np.ndarray, own: "VoxelGrid", placed: np.ndarray) -> np.ndarray:
         """Return each volume's sum of squares, were its voxels as large as this grid's."""
         ratio = own.voxel_sizes.prod() / self.voxel_sizes.prod()
         return np.einsum("xyzm,xyzm->m", volumes, volumes) * ratio

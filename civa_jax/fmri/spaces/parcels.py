@@ -13,6 +13,8 @@ from civa_jax.fmri.spaces.dense import DenseGrid
 from civa_jax.fmri.spaces.flat import FlatGrid, FlatSpace
 from civa_jax.notes import Notes, listed
 
+_VALUES_AT_ONCE = 2**25
+
 
 class Members(NamedTuple):
     """A finer grid, and for each of its places the parcel's position in the file, or -1."""
@@ -58,8 +60,11 @@ class ParcelGrid(FlatGrid):
         """Take each parcel's values by its name, or else average its members'."""
         if isinstance(own, ParcelGrid) or self.members is None:
             return super().place(volumes, own)
-        fine = self.members.grid.place(volumes, own, interpolation)
-        return (self._means @ fine.reshape(-1, fine.shape[3])).reshape(*self.shape, -1)
+        step, means = max(1, _VALUES_AT_ONCE // self.members.parcel.size), []
+        for first in range(0, volumes.shape[3], step):  # an atlas may be far finer than the maps
+            fine = self.members.grid.place(volumes[..., first : first + step], own, interpolation)
+            means.append(self._means @ fine.reshape(-1, fine.shape[3]))
+        return np.hstack(means).reshape(*self.shape, -1)
 
     def covered_by(self, other: Any) -> np.ndarray:
         """Mark the parcels that the other grid has, or some of whose members it has."""
