@@ -15,7 +15,6 @@ import psutil
 import pytest
 
 from civa_jax import InputError, fmri
-from civa_jax.fmri.analysis import stage
 from civa_jax.fmri.inputs import design
 from civa_jax.fmri.results import folder
 from civa_jax.shell import memory
@@ -61,7 +60,7 @@ def test_voxels_tested_in_blocks_give_the_same_maps(clean, tmp_path, monkeypatch
         ]
 
     whole = maps()
-    monkeypatch.setattr(stage, "maps_at_once", lambda *_: 2)
+    monkeypatch.setattr("civa_jax.fmri.analysis.designs.maps_at_once", lambda *_: 2)
     np.testing.assert_array_equal(maps(), whole)
 
 

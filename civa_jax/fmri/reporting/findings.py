@@ -47,8 +47,8 @@ def _maps(study: Study, finding: Finding, title: str, intro: str) -> Section:
     alpha, unit = study.analysis_record.settings.alpha, study.kind.unit
     counts = pd.Series(finding.record.significant_voxels, study.names).loc[lambda n: n > 0]
     text = (
-        f"{intro} Every map has unit variance, so effects are relative: where a network is wider "
-        "or stronger, the rest of it looks weaker, though nothing changed there. "
+        f"{intro} Every map has unit variance, so differences are relative: where a network is "
+        "wider or stronger, the rest of it looks weaker, though nothing changed there. "
         f"{len(counts)} of {len(study.names)} maps have {unit} with q < {alpha:g}. The correction "
         f"is within each map and not across maps, so about {alpha * len(study.names):.1g} may have "
         "some by chance."

@@ -14,6 +14,7 @@ import numpy as np
 from nibabel import cifti2
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.cifti2.parse_cifti2 import Cifti2Extension
+from nibabel.openers import ImageOpener
 
 from civa_jax.errors import InputError
 from civa_jax.fmri.spaces import compression, files
@@ -33,7 +34,7 @@ _DIMENSION = "AppliesToMatrixDimension"
 def is_cifti(path: Path) -> bool:
     """Tell CIFTI from a NIfTI volume, by the header's first bytes."""
     try:
-        with compression.opened(path) as file:
+        with ImageOpener(str(path)) as file:
             block = file.read(nib.Nifti2Header.sizeof_hdr)
     except compression.READ_ERRORS:
         return False
