@@ -11,7 +11,7 @@ test: .venv/installed
 	$(BIN)/pytest -n 2 --dist worksteal -m "not example"
 
 # The code blocks of the README and docs, the notebooks, the experiments' quick modes, and the
-# tests at full size.
+# slow tests.
 examples: .venv/installed
 	$(BIN)/pytest -n 2 --dist worksteal -m example
 

@@ -67,7 +67,7 @@ def _measure(n_fitted: int, counts: list[int]) -> Rows:
 def main() -> None:
     """Fit a few people, then apply that to each number of people, with a test of two groups."""
     experiment = Experiment("apply_scale", __doc__)
-    sizes = (4, [8]) if experiment.quick else (20, [200, 2000])
+    sizes = (3, [6]) if experiment.quick else (20, [200, 2000])
     table = pd.DataFrame(experiment.cell(sizes, functools.partial(_measure, *sizes)))
     ratios = {f"{name}_ratio": table[name] / table[name][0] for name in ("total", "peak_gb")}
     experiment.save_table(table.assign(**ratios))

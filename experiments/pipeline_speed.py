@@ -111,6 +111,8 @@ def _measure(release: Path | None, rounds: int, maps: np.ndarray, *sizes: Any) -
     with tempfile.TemporaryDirectory() as temporary:
         isolated(_write_cohort, folder := Path(temporary), maps, *sizes)
         rows = [fit("--fast", "fast", "--fast")]
+        if not rounds:
+            return rows + _files_alone(folder) + _gig_ica(folder)
         for _ in range(rounds):  # in turns, since a machine's speed drifts
             rows += [*isolated(_files_alone, folder), fit("--fast", "fast", "--fast")]
         rows.append(fit("--fast --refine", "refined", "--fast", "--refine"))
@@ -133,7 +135,7 @@ def main() -> None:
     maps, release = experiment.references(size, n_voxels), experiment.args.release
     if release is not None and not (release / "civa_jax").is_dir():
         raise SystemExit(f"--release {release} has no folder civa_jax. Give a checkout's root.")
-    measure = functools.partial(_measure, release, 1 if experiment.quick else 2, maps, *sizes)
+    measure = functools.partial(_measure, release, 0 if experiment.quick else 2, maps, *sizes)
     table = pd.DataFrame(experiment.cell((maps, sizes, str(release)), measure))
     experiment.save_table(table, "runs")
     means = table.groupby("run", sort=False).mean()

@@ -19,6 +19,7 @@ def no_process_is_left():
     assert multiprocessing.active_children() == []
 
 
+@pytest.mark.example
 def test_two_processes_each_hold_half_and_agree_with_one():
     alone, *halves = sharded_against_alone(6, 4, 1000)
     for half in halves:
@@ -30,6 +31,7 @@ def spread_over_all_devices(moments):
     return fit_runs(moments, n_runs=3, devices=jax.devices(), solver="quasi-newton").demixing
 
 
+@pytest.mark.example
 def test_seeds_spread_over_two_processes(moments):
     expected = fit_runs(moments, n_runs=3, solver="quasi-newton").demixing
     for demixing in in_two_processes(spread_over_all_devices, moments):

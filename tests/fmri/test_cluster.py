@@ -61,6 +61,7 @@ def started(folder, n_workers):
             process.wait()
 
 
+@pytest.mark.example
 def test_a_cluster_that_loses_a_worker_gives_the_threads_result(
     cohort, tmp_path, monkeypatch, no_figures
 ):

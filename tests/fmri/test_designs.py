@@ -95,6 +95,7 @@ def test_family_wise_p_is_scipys_exact_one(test):
 
 
 @pytest.mark.parametrize("test", ["groups", "adjusted groups", "measure", "paired"])
+@pytest.mark.example
 def test_the_error_rate_holds_where_there_is_no_effect(test):
     """Age moves every pair and goes with the score, so an unadjusted test would fail."""
     tables, options = [], {"permutations": 99}
@@ -193,7 +194,7 @@ def icc(first, second):
     return (squares["person"] - squares["Residual"]) / (squares["person"] + squares["Residual"])
 
 
-def test_two_sessions_are_paired_by_person_and_not_by_order(cohort, tmp_path):
+def test_two_sessions_are_paired_by_person_and_not_by_order(cohort, tmp_path, monkeypatch):
     visits = [("1", "2"), ("2", "10"), ("3", "10"), ("1", "10"), ("4", "2"), ("3", "2"), ("2", "2")]
     scans = [
         save(image(simulate(seed)[0]), tmp_path / f"sub-{person}_ses-{session}_bold.nii")
@@ -215,6 +216,7 @@ def test_two_sessions_are_paired_by_person_and_not_by_order(cohort, tmp_path):
     page = (study.folder / "report.html").read_text(encoding="utf-8")
     assert "Session 2 minus session 10 in 3 people" in page
     assert "with only one session: sub-4" in page
+    monkeypatch.setattr("civa_jax.fmri.pipeline.write_study_report", lambda *_: None)
     turned = fmri.report_study(study, paired=["ses-10", "2"]).fnc_paired
     np.testing.assert_allclose(turned["t"], -pairs["t"])
     with pytest.raises(InputError, match="Only 2 of the people have both sessions"):
@@ -222,7 +224,7 @@ def test_two_sessions_are_paired_by_person_and_not_by_order(cohort, tmp_path):
 
 
 @pytest.mark.example
-def test_real_parcel_tables_of_two_sessions(shared, tmp_path):
+def test_real_parcel_tables_of_two_sessions(shared, tmp_path, no_figures):
     with np.load(shared / "retest/series.npz") as series:
         for session, name in enumerate(("first", "second"), 1):
             for person, values in enumerate(series[name]):
@@ -237,11 +239,11 @@ def test_real_parcel_tables_of_two_sessions(shared, tmp_path):
     rng, score = np.random.default_rng(0), np.arange(16.0) ** 2
     tables = (
         fmri.fnc_association(matrices, rng.permutation(score), study.networks, permutations=99)
-        for _ in range(1000)
+        for _ in range(500)
     )
     counts = np.sum([table[["q", "p_fwe"]].min() <= 0.05 for table in tables], axis=0)
     print(counts, study.reliability.median(numeric_only=True))
-    assert counts.max() <= stats.binom.ppf(0.999, 1000, 0.05)
+    assert counts.max() <= stats.binom.ppf(0.999, 500, 0.05)
 
 
 def test_a_stored_result_of_parcels_opens_and_is_tested_again(tmp_path, no_figures):

@@ -74,6 +74,7 @@ def test_every_kind_gives_niftis_result(kind, written, fit, cohort, clean):
 
 
 @pytest.mark.parametrize("kind", ["dense", "parcellated", "gifti", "tsv"])
+@pytest.mark.example
 def test_refining_applying_manifests_and_the_report(kind, written, cohort, tmp_path):
     options = cohort.options(**written[kind], refine=True)
     fmri.dry_run(out=tmp_path / "out", write_manifest=tmp_path / "runs.tsv", **options)

@@ -32,6 +32,7 @@ def smooth_noise(rng, count, points=POINTS[7:]):
     return (rng.standard_normal((2 * count, len(points))) @ kernel).reshape(count, -1)
 
 
+@pytest.mark.example
 def test_planted_networks_beat_their_rotations_and_keep_their_meshes(tmp_path):
     maps, scans = blobs(CENTRES), []
     for seed in range(4):

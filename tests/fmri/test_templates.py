@@ -102,6 +102,7 @@ def test_neuromarks_domains_are_those_of_its_own_file(shared, served, monkeypatc
     assert opened("neuromark").labels == given.labels
 
 
+@pytest.mark.example
 def test_a_fit_and_its_new_people_cite_the_template(cohort, served, tmp_path):
     extra = np.random.default_rng(0).random((*INSIDE.shape, 7), np.float32)
     save(
