@@ -69,6 +69,7 @@ def test_a_killed_fit_leaves_no_result_and_resumes_to_the_same(cohort, clean, tm
 @pytest.mark.parametrize(
     ("number", "code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 130)]
 )
+@pytest.mark.example
 def test_a_signal_while_writing_harms_nothing(cohort, earlier, number, code):
     before = visible(earlier)
     where = "civa_jax.fmri.results.networks", "write_table", 3
