@@ -1,3 +1,5 @@
+import ast
+import threading
 from pathlib import Path
 
 import jax
@@ -7,6 +9,21 @@ import pytest
 import civa_jax
 
 ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def workers_parse_no_python():
+    """Before Python 3.11.8, `ast.parse` fails on threads now and then. Here it always does."""
+    parse = ast.parse
+
+    def guarded(*arguments, **options):
+        if threading.current_thread().name.startswith("civa"):
+            pytest.fail("A worker's thread called ast.parse, as np.load does.")
+        return parse(*arguments, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ast, "parse", guarded)
+        yield
 
 
 @pytest.fixture(scope="session")

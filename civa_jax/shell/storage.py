@@ -2,15 +2,15 @@
 
 import contextlib
 import hashlib
-import io
 import os
+import re
 import struct
 import tempfile
 import time
 import zipfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 from isal import isal_zlib
@@ -18,6 +18,13 @@ from isal import isal_zlib
 # Raise this whenever the meaning of an entry changes; older entries are then never read.
 CACHE_VERSION = 1
 _NAME_LENGTH_AT = 26  # in a zip file's header of a member
+# NumPy's own reader of this header calls `ast.parse`, which before Python 3.11.8 now and then
+# fails when two threads are in it.
+_HEADER = re.compile(
+    rb"\x93NUMPY\x01\x00..\{'descr': '(?P<dtype>[<>|][biufcSU]\d+)', "
+    rb"'fortran_order': (?P<by_columns>True|False), 'shape': \((?P<shape>[\d, ]*)\), \} *\n",
+    re.DOTALL,
+)
 
 
 def digest(*parts: Any) -> str:
@@ -41,12 +48,12 @@ def _member(file: BinaryIO, info: zipfile.ZipInfo) -> np.ndarray:
     file.readinto(content.data)  # type: ignore[attr-defined]
     if isal_zlib.crc32(content.data) != info.CRC:
         raise zipfile.BadZipFile(info.filename)
-    header = io.BytesIO(content[: 2**12].tobytes())
-    np.lib.format.read_magic(header)
-    shape, by_columns, dtype = np.lib.format.read_array_header_1_0(header)
-    if dtype.hasobject:
-        raise ValueError("An entry holds no objects.")
-    return np.ndarray(shape, dtype, content, header.tell(), order="F" if by_columns else "C")
+    header = _HEADER.match(content.data)
+    if header is None:
+        raise ValueError(f"{info.filename} is no plain array.")
+    shape = [int(length) for length in re.findall(rb"\d+", header["shape"])]
+    order: Literal["F", "C"] = "F" if header["by_columns"] == b"True" else "C"
+    return np.ndarray(shape, header["dtype"].decode(), content, header.end(), order=order)
 
 
 def _add_member(stored: zipfile.ZipFile, name: str, array: np.ndarray) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from hypothesis.extra import numpy as hnp
 from nibabel import orientations
 
 from civa_jax import InputError, fmri
@@ -122,6 +123,25 @@ def test_few_results_wait_and_nothing_runs_after_an_error():
         consume()
     assert len(begun) <= 26
     assert not [each for each in threading.enumerate() if each.name.startswith("civa")]
+
+
+@given(
+    hnp.arrays(
+        hnp.boolean_dtypes() | hnp.integer_dtypes() | hnp.floating_dtypes() | st.just("U3"),
+        hnp.array_shapes(min_dims=0, min_side=0, max_side=12),
+    ),
+    st.booleans(),
+)
+def test_threads_read_the_cache_as_numpy_does(tmp_path_factory, array, by_columns):
+    cache, array = ArrayCache(tmp_path_factory.getbasetemp()), array.T if by_columns else array
+    cache.put("ours", [array])
+    np.savez(cache.path("numpy"), array)
+    with (
+        threads.on_threads(cache.get, ["ours", "numpy"], 2) as entries,
+        np.load(cache.path("ours")) as theirs,
+    ):
+        for (found,) in [*entries, theirs.values()]:
+            np.testing.assert_array_equal(found, array, strict=True)
 
 
 def test_cached_values_are_computed_at_the_same_time():
