@@ -1,6 +1,8 @@
 # Needs Python 3.11 or later and make. Everything is installed into .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+# Tests start many processes, and without cached bytecode each would compile JAX's source anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test examples lint lock
 
@@ -27,6 +29,6 @@ lock: .venv/installed
 
 .venv/installed: pyproject.toml requirements-dev.lock
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --requirement requirements-dev.lock
+	$(BIN)/pip install --quiet --no-deps --no-compile --requirement requirements-dev.lock
 	$(BIN)/pip install --quiet --no-deps --editable .
 	touch $@

@@ -9,7 +9,8 @@ from hypothesis import settings
 os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=3"
 # The tests' time is mostly compilation, which these flags more than halve.
 os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes"
+os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes"
+os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
 # Two test processes share the cores, and BLAS's idle threads would spin on them.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
