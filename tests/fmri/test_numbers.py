@@ -41,6 +41,8 @@ def test_what_pandas_writes(tmp_path_factory, marks, names, index, encoding, lin
             [*"abcd"],
         ),
         (['"a"\t"b"\t"c"\t"d"', *(f'"{k + 1}"\t{row}' for k, row in enumerate(BODY))], [*"abcd"]),
+        (["a\tb\tc\td", *(f"{1 + k * k}\t{row}" for k, row in enumerate(BODY))], [*"abcd"]),
+        (["a\tb\tc\td", *(f"t{k}\t{row}" for k, row in enumerate(BODY))], [*"abcd"]),
         (["time\ta\tb\tc\td", *(f"{0.8 * k:.1f}\t{r}" for k, r in enumerate(BODY))], [*"abcd"]),
         (
             [
@@ -50,7 +52,7 @@ def test_what_pandas_writes(tmp_path_factory, marks, names, index, encoding, lin
             [*"abcd"],
         ),
     ],
-    ids=["C-PAC", "NumPy", "spreadsheet", "R", "time", "3dROIstats"],
+    ids=["C-PAC", "NumPy", "spreadsheet", "R", "R, some rows", "R, named", "time", "3dROIstats"],
 )
 def test_what_other_tools_write(lines, names, tmp_path):
     (path := tmp_path / "table.1D").write_text("\n".join(lines))
@@ -86,6 +88,8 @@ def test_the_rounding_is_told_from_the_text(form, step, tmp_path):
         (["#DIV/0!\t1.5\t2\t3", *BODY], "'#DIV/0!' in row 1 and column 1"),
         (["a\tb\ta\tc", *BODY], r"same name \(a\)"),
         (["a\tb\tc\td\te", *BODY], "5 names for 4 columns"),
+        (["a\tb\tc", *BODY], "3 names for 4 columns"),
+        (["a\tb\tc", *(f"{7 * k % 12}\t1\t2\t3.5" for k in range(12))], "3 names for 4 columns"),
         (["a\tb\tc\td"], "no rows of numbers"),
     ],
 )

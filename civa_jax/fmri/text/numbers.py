@@ -89,6 +89,14 @@ def _split(path: Path) -> tuple[list[str], list[list[str]]]:
     return [], rows[top:]
 
 
+def _are_r_names(cells: list[str]) -> bool:
+    """Tell the names of rows, or what is left of their numbers, from a parcel's values."""
+    if len({*cells}) < len(cells):
+        return False
+    are_counted = all(map(str.isdecimal, cells)) and cells == sorted(cells, key=int)
+    return are_counted or _names_rows(None, cells)
+
+
 def _rectangle(path: Path, header: list[str], rows: list[list[str]]) -> list[str]:
     """Give all rows one length, in place, and return the header at that length."""
 
@@ -106,7 +114,7 @@ def _rectangle(path: Path, header: list[str], rows: list[list[str]]) -> list[str
             )
         row[:] = (row + [""] * width)[:width]
     header = header[: used(header)]
-    if header and len(header) == width - 1 and len({row[0] for row in rows}) == len(rows):
+    if header and len(header) == width - 1 and _are_r_names([row[0] for row in rows]):
         header = ["", *header]  # R gives the rows' names no title
     if header and len(header) != width:
         raise InputError(f"{path} has {len(header)} names for {width} columns. Name each once.")
