@@ -90,7 +90,7 @@ def read_table(path: Path, n_volumes: int, n_dropped: int) -> Table:
 
     Comment lines, a title and a header are skipped.
     """
-    rows = read_rows(path, spaces_separate=True, comments=r"#(?!N/A|[A-Z/0]+[!?])|%|//")
+    rows = read_rows(path, spaces_separate=True, comments=True)
     lengths = n_volumes, n_volumes + n_dropped
     top = _header_length(rows, lengths)
     if len(rows) - top < n_volumes <= len(rows):

@@ -9,11 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from civa_jax.errors import InputError
-from civa_jax.fmri.text.reading import key_of, number_in, parse_numbers, read_text, split_rows
+from civa_jax.fmri.text.reading import (
+    COMMENT,
+    key_of,
+    number_in,
+    parse_numbers,
+    read_text,
+    split_rows,
+)
 from civa_jax.notes import gathering, listed
 
-# A spreadsheet's errors, such as #DIV/0!, are no comments.
-_COMMENT = re.compile(r'[ \t]*"?(#(?!N/A|[A-Z/0]+[!?])|%|//)')
 _FEWEST_COLUMNS, _LONGEST_TITLE = 3, 5
 # Titles of a first column that counts or names the rows.
 _NO_PARCEL = {"", "unnamed:0", "index", "time", "times", "timepoint", "t", "tr", "frame", "volume"}
@@ -40,7 +45,7 @@ def holds_numbers(path: Path) -> bool:
             lines = read_text(path).rstrip(" \t\n,;|").rsplit("\n", _LONGEST_TITLE)
     except InputError:
         return False
-    for line in (line for line in lines[-_LONGEST_TITLE:] if not _COMMENT.match(line)):
+    for line in (line for line in lines[-_LONGEST_TITLE:] if not COMMENT.match(line)):
         cells = re.findall(r'[^\s,;|"]+', line)
         count = sum(number_in(cell) is not None for cell in cells)
         if count >= _FEWEST_COLUMNS and count > 0.6 * len(cells):
@@ -66,8 +71,8 @@ def _are_labels(row: list[str], below: list[list[str]]) -> bool:
 def _split(path: Path) -> tuple[list[str], list[list[str]]]:
     """Return the header, or none, and the rows below it."""
     lines = re.sub(r"\Asep=.\n", "", read_text(path)).split("\n")
-    first = next((at for at, ln in enumerate(lines) if ln.strip() and not _COMMENT.match(ln)), 0)
-    text = "\n".join(line for line in lines if not _COMMENT.match(line))
+    first = next((at for at, ln in enumerate(lines) if ln.strip() and not COMMENT.match(ln)), 0)
+    text = "\n".join(line for line in lines if not COMMENT.match(line))
     rows = split_rows(path, text, spaces_separate=True, gaps=True)
     top = next((at for at, row in enumerate(rows) if _share_of_words(row) < 0.5 and any(row)), None)
     filled = [len([*filter(None, row)]) for row in rows]
@@ -81,7 +86,7 @@ def _split(path: Path) -> tuple[list[str], list[list[str]]]:
     if named and 2 * filled[named[-1]] > filled[top]:
         return rows[named[-1]], rows[named[-1] + 1 :]
     # NumPy and AFNI write the header as a comment.
-    for comment in [_COMMENT.sub("", ln, 1) for ln in lines[:first] if _COMMENT.match(ln)][-1:]:
+    for comment in [COMMENT.sub("", ln, 1) for ln in lines[:first] if COMMENT.match(ln)][-1:]:
         with contextlib.suppress(InputError):
             (cells,) = split_rows(path, comment.strip(), spaces_separate=True)
             if len([*filter(None, cells)]) == filled[top] == len({*filter(None, cells)}):

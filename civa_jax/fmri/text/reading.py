@@ -14,6 +14,8 @@ from civa_jax.fmri.text import workbook
 from civa_jax.notes import caution, listed
 
 MISSING = {"", "n/a", "na", "nan", "null", "#n/a"}
+# How a comment begins. A spreadsheet's errors, such as #DIV/0!, are none.
+COMMENT = re.compile(r'[ \t]*"?(?:#(?!N/A|[A-Z/0]+[!?])|%|//)')
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,3})?")
 _FORMULA = ("=", "+", "-", "@")
 _LARGEST_TEXT, _LONGEST_TITLE = 200 * 2**20, 30
@@ -121,18 +123,18 @@ def read_rows(
     path: Path,
     *,
     spaces_separate: bool = False,
-    comments: str = "",
+    comments: bool = False,
     columns: Sequence[str] = (),
     trim: Callable[[str], str] = tidy,
 ) -> list[list[str]]:
     """Return the non-empty rows of a table separated by tabs, semicolons, commas or bars.
 
-    The separator is the one that gives the most rows the same number of cells. Lines that begin
-    with the pattern ``comments`` are skipped, and ``columns`` picks a workbook's sheet.
+    The separator is the one that gives the most rows the same number of cells. ``comments`` skips
+    such lines, and ``columns`` picks a workbook's sheet.
     """
     text = re.sub(r"\Asep=.\n", "", read_text(path, columns))
     if comments:
-        text = re.sub(rf'(?m)^[ \t]*"?(?:{comments}).*$', "", text)
+        text = re.sub(rf"(?m)^{COMMENT.pattern}.*$", "", text)
     return split_rows(path, text, spaces_separate=spaces_separate, trim=trim)
 
 
