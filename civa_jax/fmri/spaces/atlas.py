@@ -8,6 +8,7 @@ import numpy as np
 
 from civa_jax.errors import InputError
 from civa_jax.fmri.spaces.base import Grid, Image
+from civa_jax.fmri.spaces.flat import positions
 from civa_jax.fmri.spaces.parcels import Members, ParcelGrid
 from civa_jax.fmri.text.reading import key_of
 from civa_jax.notes import Notes, listed
@@ -89,7 +90,5 @@ def with_atlas(grid: Grid, atlas: Image, names: Mapping[int, str], notes: Notes)
     atlas.grid.admit(atlas, notes)
     wanted = _labels_of_columns(grid, atlas, labels, names, notes)
     label = atlas.grid.place(_first_map(atlas), atlas.grid)[..., 0].round().astype(int)
-    order = np.argsort(wanted)
-    at = order[np.searchsorted(wanted, label, sorter=order).clip(max=len(wanted) - 1)]
-    parcel = np.where(np.take(wanted, at) == label, at, -1)
+    parcel = positions(np.array(wanted), label)
     return dataclasses.replace(grid, members=Members(atlas.grid, parcel))

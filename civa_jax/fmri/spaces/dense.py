@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from civa_jax.errors import InputError
 from civa_jax.fmri.spaces.base import Grid, Image
-from civa_jax.fmri.spaces.flat import HEMISPHERES, FlatGrid, FlatSpace
+from civa_jax.fmri.spaces.flat import HEMISPHERES, FlatGrid, FlatSpace, positions
 from civa_jax.notes import Notes
 from civa_jax.series.evidence import Displacement
 
@@ -103,8 +103,7 @@ class DenseGrid(FlatGrid):
         if not all(side in self.mesh_sizes for side in HEMISPHERES):
             return None
         wanted = [vertex_keys(side, np.arange(self.mesh_sizes[side])) for side in HEMISPHERES]
-        found = [np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1) for keys in wanted]
-        return [np.where(self.keys[at] == k, at, -1) for at, k in zip(found, wanted, strict=True)]
+        return [positions(self.keys, keys) for keys in wanted]
 
     def parts(self) -> list[tuple[str, int]]:
         """Name the structures in the file's order, if it keeps each together."""

@@ -18,7 +18,14 @@ from civa_jax.shell.storage import digest
 
 # Takes the files, (maps, places) values in the stored order, and the maps' names.
 Writer = Callable[[list[Path], np.ndarray, Sequence[str]], None]
-LEFT, RIGHT = HEMISPHERES = "CORTEX_LEFT", "CORTEX_RIGHT"
+HEMISPHERES = "CORTEX_LEFT", "CORTEX_RIGHT"
+
+
+def positions(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Return where each of ``wanted`` is among the distinct ``keys``, or -1 if it is absent."""
+    order = np.argsort(keys, kind="stable")
+    at = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
+    return np.where(keys[at] == wanted, at, -1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,8 +75,7 @@ class FlatGrid(Grid):
 
     def rows_in(self, own: Any) -> np.ndarray:
         """Return where each place is in a file with the grid ``own``, or -1 if it is absent."""
-        at = np.searchsorted(own.keys, self.keys).clip(max=len(own.keys) - 1)
-        return np.where(own.keys[at] == self.keys, own.order[at], -1)
+        return positions(own.stored, self.keys)
 
     def place(self, volumes: np.ndarray, own: Any, interpolation: str = "linear") -> np.ndarray:
         """Take each place's values from wherever they are stored; 0 if nowhere."""

@@ -10,7 +10,7 @@ from scipy import sparse
 from civa_jax.errors import InputError
 from civa_jax.fmri.spaces.base import PARCELS, Grid, Image
 from civa_jax.fmri.spaces.dense import DenseGrid
-from civa_jax.fmri.spaces.flat import FlatGrid, FlatSpace
+from civa_jax.fmri.spaces.flat import FlatGrid, FlatSpace, positions
 from civa_jax.notes import Notes, listed
 
 _VALUES_AT_ONCE = 2**25
@@ -87,11 +87,9 @@ class ParcelGrid(FlatGrid):
             return
         fine, parcel = self.members
         if isinstance(fine, DenseGrid) and isinstance(own.members.grid, DenseGrid):
-            theirs = own.stored[own.members.parcel.ravel()]
-            at = np.searchsorted(own.members.grid.keys, fine.keys).clip(max=len(theirs) - 1)
-            same = (own.members.grid.keys[at] == fine.keys) & (
-                theirs[at] == (ours := self.stored[parcel.ravel()])
-            )
+            ours, theirs = self.stored[parcel.ravel()], own.stored[own.members.parcel.ravel()]
+            at = positions(own.members.grid.keys, fine.keys)
+            same = (at >= 0) & (theirs[at] == ours)
             if same[np.isin(ours, own.stored)].mean() < 0.8:
                 raise InputError(
                     f"The parcels of {image.name} have the names of the analysis's, but other "
