@@ -1,6 +1,7 @@
 """The names of a result's files. docs/results.md describes them."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from civa_jax.fmri.spaces.base import Kind
@@ -61,3 +62,8 @@ def study_paths(ids: Sequence[str], kind: Kind) -> list[str]:
         group += [test.pairs, *kind.files(test.t), *kind.files(test.q)]
     own = [subject_file(each, "fnc.tsv") for each in ids]
     return [*fit_paths(ids, kind), *input_paths(ids), *group, *own, REPORT]
+
+
+def mesh_paths(folder: Path) -> list[list[Path]]:
+    """Return where a result keeps the pair of meshes to draw on, and the pair of spheres."""
+    return [[folder / name for name in pair] for pair in (SURFACES, SPHERES)]

@@ -11,8 +11,6 @@ from civa_jax.fmri.inputs.scans import Scan
 from civa_jax.fmri.inputs.table import RunTable
 from civa_jax.fmri.results import layout
 from civa_jax.fmri.spaces.base import Space
-from civa_jax.fmri.spaces.flat import FlatGrid
-from civa_jax.fmri.spaces.meshes import write_meshes
 from civa_jax.fmri.text.writing import write_table
 from civa_jax.series.backreconstruction import ScanNetworks
 from civa_jax.series.cohort import RunningMoments, t_ratio
@@ -64,10 +62,7 @@ class GroupMaps:
 
 def write_guide(folder: Path, guide: Guide, names: list[str], space: Space) -> None:
     """Write all that is needed to give other people these networks."""
-    if isinstance(space.grid, FlatGrid) and (meshes := space.grid.meshes) is not None:
-        for paths, pair in ((layout.SURFACES, meshes.shown), (layout.SPHERES, meshes.spheres)):
-            if pair:
-                write_meshes([folder / path for path in paths], pair)
+    space.grid.save_meshes(*layout.mesh_paths(folder))
     write_maps(folder / layout.GUIDE, guide.maps, names, space)
     write_maps(folder / layout.REFERENCES, guide.references, names[: len(guide.references)], space)
 

@@ -26,20 +26,17 @@ from civa_jax.fmri.results.layout import (
     PAIRED,
     POWER_RATIO,
     RELIABILITY,
-    SPHERES,
     STUDY,
-    SURFACES,
     T_MAPS,
     fit_paths,
     input_paths,
+    mesh_paths,
     subject_file,
 )
 from civa_jax.fmri.results.migration import upgraded
 from civa_jax.fmri.results.record import AnalysisRecord, FitRecord, from_json
 from civa_jax.fmri.spaces.base import KINDS, Kind, Space
-from civa_jax.fmri.spaces.flat import FlatGrid
 from civa_jax.fmri.spaces.images import open_image
-from civa_jax.fmri.spaces.meshes import Meshes, read_meshes
 from civa_jax.notes import listed
 from civa_jax.shell.arguments import PathLike
 
@@ -70,15 +67,7 @@ class Study:
     def space(self) -> Space:
         """Internal: where the values of the maps lie."""
         mask = open_image(self.path_of(MASK))
-        grid = mask.grid
-        if isinstance(grid, FlatGrid) and (sides := grid.places_of_vertices()):
-            shown, spheres = (
-                read_meshes([self.folder / name for name in pair], [*map(len, sides)], "a fit")
-                if (self.folder / pair[0]).exists()
-                else None
-                for pair in (SURFACES, SPHERES)
-            )
-            grid = dataclasses.replace(grid, meshes=shown and Meshes(shown, spheres))  # type: ignore[arg-type]
+        grid = mask.grid.with_saved_meshes(*mesh_paths(self.folder))
         return grid.space(next(grid.read(mask))[..., 0] > 0)
 
     @property

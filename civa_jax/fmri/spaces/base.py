@@ -174,6 +174,13 @@ class Grid(abc.ABC):
             "Surfaces can be smoothed beforehand, as by wb_command -cifti-smoothing."
         )
 
+    def save_meshes(self, shown: Sequence[Path], spheres: Sequence[Path]) -> None:  # noqa: B027
+        """Write the pairs of meshes that the grid has, if any."""
+
+    def with_saved_meshes(self, shown: Sequence[Path], spheres: Sequence[Path]) -> "Grid":
+        """Return the grid with what `save_meshes` wrote."""
+        return self
+
     def read(self, image: Image, interpolation: str = "linear") -> Iterator[np.ndarray]:
         """Yield an image's volumes on this grid, a few at a time."""
         return (self.place(piece, image.grid, interpolation) for piece in image.pieces())

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from civa_jax.fmri.spaces.base import Grid, Kind, Look, Space
-from civa_jax.fmri.spaces.meshes import Meshes
+from civa_jax.fmri.spaces.meshes import Meshes, read_meshes, write_meshes
 from civa_jax.plots.surfaces import plot_profiles, plot_surfaces
 from civa_jax.series.evidence import Displacement
 from civa_jax.shell.storage import digest
@@ -94,6 +94,21 @@ class FlatGrid(Grid):
     @abc.abstractmethod
     def places_of_vertices(self) -> list[np.ndarray] | None:
         """For each hemisphere's vertices give their places, or -1; None if there is no cortex."""
+
+    def save_meshes(self, shown: Sequence[Path], spheres: Sequence[Path]) -> None:
+        """Write the pairs of meshes that the grid has, if any."""
+        if self.meshes is not None:
+            write_meshes(shown, self.meshes.shown)
+            if self.meshes.spheres:
+                write_meshes(spheres, self.meshes.spheres)
+
+    def with_saved_meshes(self, shown: Sequence[Path], spheres: Sequence[Path]) -> "FlatGrid":
+        """Return the grid with what `save_meshes` wrote."""
+        if not (shown[0].exists() and (sides := self.places_of_vertices())):
+            return self
+        read = functools.partial(read_meshes, sizes=[*map(len, sides)], flag="a fit")
+        meshes = Meshes(read(shown), read(spheres) if spheres[0].exists() else None)
+        return dataclasses.replace(self, meshes=meshes)
 
     def parts(self) -> list[tuple[str, int]]:
         """Name the stretches of the file, with where each begins."""
