@@ -287,6 +287,12 @@ def test_a_job_too_large_states_the_limit(fit, monkeypatch):
         fit()
 
 
+def test_a_job_too_large_still_names_a_fault_of_the_atlas(cohort, tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 10**8)
+    with pytest.raises(InputError, match=r"(?s)2 problems.*--atlas averages.*too large"):
+        fmri.dry_run(out=tmp_path / "out", **cohort.options(atlas=cohort.mask))
+
+
 def test_the_command_lists_every_problem_at_once(cohort, tmp_path, capsys):
     arguments = cohort.arguments(tmp_path / "out", "--participants", cohort.participants)
     arguments[1:3] = [str(written(tmp_path, b"")), str(tmp_path / "absent.nii")]

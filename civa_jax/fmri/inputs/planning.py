@@ -157,13 +157,18 @@ def components_for(scans: list[Scan], settings: FitSettings, n_references: int) 
     return choose_components(wanted, ranks, n_references, FLAGS)
 
 
-def _grid_for_template(plan: Plan[Template], notes: Notes) -> Grid:
-    """Check that the template fits, and return the grid with its atlas and meshes."""
-    grid, problems = geometry.with_atlas(plan.grid, plan.settings.atlas, notes), Problems()
-    for image in plan.template.images:
+def _with_atlas(grid: Grid, template: Template, settings: FitSettings, notes: Notes) -> Grid:
+    """Check that the template can be placed, and return the grid with its atlas."""
+    grid, problems = geometry.with_atlas(grid, settings.atlas, notes), Problems()
+    for image in template.images:
         with problems.caught():
             grid.admit(image, notes)
     problems.raise_any()
+    return grid
+
+
+def _with_meshes(plan: Plan[Template], grid: Grid, notes: Notes) -> Grid:
+    """Check the template's values on the grid, and return that with its meshes."""
     inside = np.ones(grid.shape, bool) if plan.mask is None else plan.mask
     references = plan.template.sample(grid, inside, is_brain=plan.mask is not None)
     return geometry.with_meshes(grid, plan.settings, inside, references, notes)
@@ -212,10 +217,14 @@ def make_plan(
             n_components = components_for(scans, settings, len(template.labels.maps))
         places = destination.out, destination.cache, destination.running
         plan = Plan(table, scans, grid, template, mask, n_components, settings, analysis, *places)
+        placed = None
+        with problems.caught():
+            placed = _with_atlas(grid, template, settings, notes)
         with problems.caught():
             if sound and n_components:
                 plan.check_size(plan.expected_voxels)
-            plan = dataclasses.replace(plan, grid=_grid_for_template(plan, notes))
+            if placed is not None:  # after the size, since this allocates the grid
+                plan = dataclasses.replace(plan, grid=_with_meshes(plan, placed, notes))
     problems.raise_any()
     assert plan is not None
     notes.flush()
