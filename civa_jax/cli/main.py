@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,9 +36,13 @@ def _keep_compiled_programs(cache: Any) -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _dry(description: str, options: dict[str, Any]) -> str:
+def _dry(dry_run: Callable[..., str], options: dict[str, Any]) -> str:
+    from civa_jax.fmri.inputs.fetching import needs_download
+
+    template = options.get("references"), options["cache"]
+    was_absent, description = needs_download(*template), dry_run(**options)
     files = [options["write_manifest"]] if "write_manifest" in options else []
-    files += ["the template"] * (" was downloaded to " in description)
+    files += ["the template"] * (was_absent and not needs_download(*template))
     written = f"only {' and '.join(files)}" if files else "nothing"
     return f"{description}\nDry run: no problem was found, and {written} was written."
 
@@ -48,7 +52,7 @@ def _fit(progress: bool, dry_run: bool, **options: Any) -> str:
     from civa_jax.fmri.reporting.terminal import describe_study
 
     if dry_run:
-        return _dry(fmri.dry_run(**options), options)
+        return _dry(fmri.dry_run, options)
     _keep_compiled_programs(options["cache"])
     return describe_study(fmri.fit_study(progress=progress, **options))
 
@@ -58,7 +62,7 @@ def _apply(progress: bool, dry_run: bool, **options: Any) -> str:
     from civa_jax.fmri.reporting.terminal import describe_study
 
     if dry_run:
-        return _dry(application.dry_run(**options), options)
+        return _dry(application.dry_run, options)
     return describe_study(application.apply_study(progress=progress, **options))
 
 

@@ -102,13 +102,27 @@ def test_neuromarks_domains_are_those_of_its_own_file(shared, served, monkeypatc
     assert opened("neuromark").labels == given.labels
 
 
-@pytest.mark.example
-def test_a_fit_and_its_new_people_cite_the_template(cohort, served, tmp_path):
+@pytest.fixture
+def cohorts_own(served, tmp_path):
+    """Publish the cohort's three maps as the first of smith10, which some.txt selects."""
     extra = np.random.default_rng(0).random((*INSIDE.shape, 7), np.float32)
     save(
         image(np.concatenate([TEMPLATE, extra], 3)), served[0] / CATALOGUE["smith10"].download.file
     )
     (tmp_path / "some.txt").write_text("1 2 3")
+
+
+@pytest.mark.usefixtures("cohorts_own")
+def test_a_dry_run_says_when_it_has_downloaded(cohort, capsys):
+    arguments = cohort.arguments("out", "--references", "smith10", "--labels", "some.txt")
+    for written in ("only the template", "nothing"):
+        assert main([*arguments, "--dry-run"]) == 0
+        assert capsys.readouterr().out.endswith(f"and {written} was written.\n")
+
+
+@pytest.mark.example
+@pytest.mark.usefixtures("cohorts_own")
+def test_a_fit_and_its_new_people_cite_the_template(cohort):
     study = fmri.fit_study(out="smith10", **cohort.options(references="smith10", labels="some.txt"))
     assert study.networks == ["MedialVisual", "OccipitalPole", "LateralVisual"]
     assert fetching.named_by("smith10") == "smith10"  # a result of that name is no template

@@ -49,6 +49,12 @@ def templates_folder(cache: PathLike | bool) -> Path:
     return cache_root(cache or True).absolute() / "templates"
 
 
+def needs_download(given: object, cache: PathLike | bool) -> bool:
+    """Tell whether this is the name of a template whose file is not here yet."""
+    download = CATALOGUE[name].download if (name := named_by(given)) else None
+    return download is not None and not os.path.lexists(templates_folder(cache) / download.file)
+
+
 def _checksums(content: bytes) -> set[str]:
     blob = hashlib.sha1(b"blob %d\0" % len(content) + content, usedforsecurity=False)
     md5 = hashlib.md5(content, usedforsecurity=False)
