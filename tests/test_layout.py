@@ -61,7 +61,7 @@ def test_pickles_of_the_first_release_find_their_classes(name):
 
 def test_imports_within_fmri_follow_the_stages():
     order = ["workers", "cluster", "text", "spaces", "inputs", "results", "analysis", "reporting"]
-    order += ["job", "tasks", "pipeline", "application", "demo", "__init__"]
+    order += ["job", "tasks", "fitting", "pipeline", "application", "demo", "__init__"]
     wrong = []
     for path in (ROOT / "civa_jax/fmri").rglob("*.py"):
         own = order.index(path.relative_to(ROOT / "civa_jax/fmri").parts[0].removesuffix(".py"))

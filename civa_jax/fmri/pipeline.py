@@ -1,30 +1,15 @@
 """The whole job: from the scans' files to a result folder with a report."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Unpack
 
-import numpy as np
-
-from civa_jax.errors import Problems, is_disk_full
-from civa_jax.fmri import tasks
-from civa_jax.fmri.analysis.evidence import Checks
-from civa_jax.fmri.analysis.matches import warn_of_poor_matches
 from civa_jax.fmri.analysis.stage import analyse
 from civa_jax.fmri.cluster import connected
-from civa_jax.fmri.inputs.coverage import Surveyed
+from civa_jax.fmri.fitting import fit_networks
 from civa_jax.fmri.inputs.plan import Plan
-from civa_jax.fmri.inputs.planning import Destination, components_for, make_plan
-from civa_jax.fmri.inputs.reduction import (
-    FLAGS,
-    Preparation,
-    Reading,
-    ReducedScans,
-    estimated_components,
-)
-from civa_jax.fmri.inputs.scans import Scan, by_person
+from civa_jax.fmri.inputs.planning import Destination, make_plan
+from civa_jax.fmri.inputs.scans import Scan
 from civa_jax.fmri.inputs.settings import (
     AnalysisOptions,
     AnalysisSettings,
@@ -32,40 +17,25 @@ from civa_jax.fmri.inputs.settings import (
     StudyOptions,
     split_options,
 )
-from civa_jax.fmri.inputs.surveying import Surveyor
 from civa_jax.fmri.inputs.template import Template
-from civa_jax.fmri.inputs.versions import Versions
 from civa_jax.fmri.job import Job, open_job
 from civa_jax.fmri.reporting.report import write_study_report
 from civa_jax.fmri.results import folder
 from civa_jax.fmri.results.layout import (
-    DEMIXING,
-    EVIDENCE,
     GROUPS,
     MANIFEST,
     REPORT,
     STUDY,
     study_paths,
 )
-from civa_jax.fmri.results.networks import GroupMaps, write_guide, write_inputs
 from civa_jax.fmri.results.record import FitRecord, as_json
 from civa_jax.fmri.results.study import Study, load_study
-from civa_jax.fmri.results.summary import Solution, component_records, fit_record
 from civa_jax.fmri.spaces.base import Kind
 from civa_jax.fmri.spaces.images import Images
-from civa_jax.fmri.text.writing import write_table
 from civa_jax.fmri.workers import Running, Workers
 from civa_jax.notes import Notes
-from civa_jax.series.backreconstruction import (
-    with_positive_peaks,
-)
-from civa_jax.series.reduction import refuse_low_ranks
-from civa_jax.series.refinement import Guide
-from civa_jax.series.solving import cohort_moments, solve, warn_of_few_voxels
 from civa_jax.shell import memory
 from civa_jax.shell.arguments import PathLike
-from civa_jax.shell.results import Result
-from civa_jax.validation import standardised
 
 
 def _check_target(out: Path, overwrite: bool, scans: list[Scan], kind: Kind) -> None:
@@ -156,7 +126,7 @@ def fit_study(
     """
     notes, destination = Notes(), destination_of(out, overwrite, cache, Running(jobs, scheduler))
     plan = _plan(scans, references, destination, options, notes)
-    return carry_out(plan, _fit, overwrite, notes, progress)
+    return carry_out(plan, fit_networks, overwrite, notes, progress)
 
 
 def report_study(
@@ -219,130 +189,3 @@ def _report(
     study = Study(study.folder, study.summary | {"analysis": as_json(analysis.record)})
     write_study_report(study, analysis, stage / REPORT)
     return study.summary
-
-
-def _fit(plan: Plan[Template], job: Job) -> FitRecord:
-    """Write the networks in the job's stage, and return their record."""
-    copied = plan.runs_to_copy()
-    try:
-        return _stages(plan, job, copied)
-    except OSError as error:
-        if not (copied and is_disk_full(error)):
-            raise
-    finally:
-        job.store.drop(f"{job.copies}-*")
-    return _stages(plan, job, set())  # a quota does not show in a disk's free space
-
-
-def _stages(plan: Plan[Template], job: Job, copied: set[str]) -> FitRecord:
-    settings, labels, notes, timed = plan.settings, plan.template.labels, job.notes, job.timed
-    with timed("survey"):
-        surveyor = Surveyor(
-            plan.grid, plan.mask, settings.auto_censor, settings.smoothing, job.store, job.copies
-        )
-        surveyed = Surveyed(plan.scans, surveyor, copied, job.workers, notes)
-        inside, n_dropped = surveyed.choose_voxels(plan.mask, notes)
-        space = plan.grid.space(inside)
-        size = components_for(surveyed.scans, settings, len(labels.maps))
-        plan = dataclasses.replace(plan, scans=surveyed.scans, n_components=size)
-        job.fit_to(plan, space.size)
-        references = plan.template.sample(plan.grid, inside)
-    with timed("reduction"):
-        preparation = Preparation(
-            space, settings.smoothing, settings.scale_voxels, job.store, job.copies
-        )
-        if settings.components == "auto":
-            size = estimated_components(
-                plan.scans, preparation, len(references), job.workers, notes
-            )
-            plan = dataclasses.replace(plan, n_components=size)
-            job.fit_to(plan, space.size)
-        reduced = ReducedScans(plan.scans, lambda scan: Reading(scan, preparation), size)
-        checks = Checks(reduced, standardised(references), space)
-        explained = _reduce(reduced, preparation, checks, settings.refine, job)
-    with timed("evidence"):
-        table, evidence = checks.conclude(labels.names, notes)
-        write_table(job.stage / EVIDENCE, table)
-    with timed("moments"):
-        with notes.capturing():
-            warn_of_few_voxels(reduced, space.neighbours(), settings.shrinkage)
-        described, n_threads = [scan.describe() for scan in plan.scans], job.workers.n_threads
-        moments = cohort_moments(
-            reduced,
-            references,
-            described,
-            settings,
-            job.cache,
-            job.workers.progress,
-            None,
-            n_threads,
-        )
-    with timed("solve"), notes.capturing():
-        solved = solve(moments, reduced, settings, job.cache, job.workers.progress)
-    del moments
-    with timed("maps"):
-        best, mean_maps = with_positive_peaks(
-            solved.runs.best, reduced, settings.stored_as, n_threads
-        )
-        guide = Guide.of(mean_maps, references)
-        names = [component.name for component in component_records(labels, size)]
-        target = tasks.Target(
-            job.stage, names, guide if settings.refine else None, settings.stored_as
-        )
-        similarities = _reconstruct(plan.scans, best, preparation, target, job.workers)
-        write_guide(job.stage, guide, names, space)
-        write_inputs(job.stage, plan.table, plan.scans)
-        np.save(job.stage / DEMIXING, best.demixing)
-    warn_of_poor_matches(similarities, [scan.id for scan in plan.scans], labels.names, notes)
-    return fit_record(
-        plan,
-        Solution.of(settings, solved),
-        n_voxels=space.size,
-        n_dropped=n_dropped,
-        explained=explained,
-        similarities=similarities,
-        evidence=evidence,
-        notes=notes,
-    )
-
-
-def _reduce(
-    reduced: ReducedScans, preparation: Preparation, checks: Checks, read_again: bool, job: Job
-) -> list[float]:
-    """Fill the cache, and return the share of each scan's variance that is kept."""
-    scans, size, references = reduced.scans, reduced.n_components, checks.references
-    problems, ranks, explained = Problems(), {}, []
-    versions = Versions(scans, reduced.reading)
-    task = functools.partial(tasks.reduce, preparation, size, references, read_again)
-    items = [(scan, index in checks.chosen) for index, scan in enumerate(scans)]
-    with job.workers.mapped(task, items, "Reducing", problems) as results:
-        for index, found in results:
-            ranks[scans[index].describe()] = found.rank
-            explained.append(found.explained)
-            versions.add(index, found.ends)
-            checks.halves += found.halves
-    with problems.caught():
-        refuse_low_ranks(ranks, size, len(references), FLAGS)
-    problems.raise_any()
-    versions.conclude(job.notes)
-    return explained
-
-
-def _reconstruct(
-    scans: list[Scan],
-    best: Result,
-    preparation: Preparation,
-    target: tasks.Target,
-    workers: Workers,
-) -> np.ndarray:
-    """Write each scan's networks and the group's maps, and return the similarities."""
-    order, group, similarities = by_person(scans), GroupMaps(scans), best.similarities.astype(float)
-    task = functools.partial(tasks.reconstruct, preparation, target)
-    items = [(scans[index], best.demixing[index]) for index in order]
-    with workers.mapped(task, items, "Writing maps") as results:
-        for place, (maps, refined) in results:
-            group.add(order[place], maps)
-            if refined is not None:
-                similarities[order[place]] = refined
-    group.write(target.folder, target.names, preparation.space)
-    return similarities
