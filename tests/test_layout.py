@@ -11,7 +11,7 @@ import sys
 import pytest
 
 from civa_jax import fmri
-from civa_jax.cli import arguments
+from civa_jax.cli import flags
 from civa_jax.fmri.inputs import settings
 from civa_jax.shell import options
 from tests.conftest import ROOT
@@ -90,7 +90,7 @@ def test_help_and_wrong_flags_import_no_numerical_library(words, code):
 
 @pytest.mark.parametrize("name", ["METHODS", "SOLVERS", "STARTS"])
 def test_the_flags_offer_the_librarys_choices(name):
-    assert list(getattr(arguments, name)) == list(getattr(options, name))
+    assert list(getattr(flags, name)) == list(getattr(options, name))
 
 
 def test_a_bare_import_reaches_names_and_modules():
