@@ -49,7 +49,7 @@ def _plan(
         raise InputError(f"{target} is the result that is being applied. Choose another --out.")
     fitted = dataclasses.replace(source.record.settings, mask=source.path_of(MASK))
     settings = inherited(fitted, source.analysis_record.settings, options, notes)
-    earlier = earlier_networks(source, references, notes)
+    earlier = earlier_networks(source, references, destination.cache, notes)
     plan = plan_application(scans, earlier, *settings, destination, notes)
     return plan, Solution.taken_from(source.record, source.folder)
 

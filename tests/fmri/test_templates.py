@@ -18,6 +18,7 @@ from civa_jax.fmri.inputs import fetching
 from civa_jax.fmri.inputs.catalogue import CATALOGUE
 from civa_jax.fmri.inputs.template import open_template
 from civa_jax.notes import Notes
+from tests.conftest import ROOT
 from tests.fmri.cohort import INSIDE, POINTS, TEMPLATE, image, save
 
 
@@ -118,6 +119,15 @@ def test_a_dry_run_says_when_it_has_downloaded(cohort, capsys):
     for written in ("only the template", "nothing"):
         assert main([*arguments, "--dry-run"]) == 0
         assert capsys.readouterr().out.endswith(f"and {written} was written.\n")
+
+
+@pytest.mark.usefixtures("cohorts_own")
+def test_a_result_of_format_1_gets_its_template_from_the_given_cache(cohort, served, tmp_path):
+    assert main(["templates", "smith10", "--cache", "other"]) == 0
+    given = [ROOT / "tests/data/study-v1", *cohort.scans[:2], "--references", "smith10"]
+    assert main(["apply", *map(str, given), "--out", "new", "--cache", "other", "--dry-run"]) == 0
+    assert len(served[1]) == 1
+    assert not (tmp_path / "cache").exists()
 
 
 @pytest.mark.example

@@ -14,6 +14,7 @@ from civa_jax.fmri.results.study import Study
 from civa_jax.fmri.spaces.images import Images
 from civa_jax.notes import Notes
 from civa_jax.series.refinement import Guide, similarities_to
+from civa_jax.shell.arguments import PathLike
 from civa_jax.validation import constant_rows, standardised
 
 
@@ -25,11 +26,11 @@ def _maps(study: Study, name: str, count: int) -> np.ndarray:
 
 
 def _fitted_template(
-    study: Study, given: Images, labels: Labels, mean_maps: np.ndarray
+    study: Study, given: Images, labels: Labels, mean_maps: np.ndarray, cache: PathLike | bool
 ) -> tuple[np.ndarray, list[str | None]]:
     """Return a template's references and files, if it gives the study's stored similarities."""
     problems = Problems()
-    whole = open_template(given, None, Notes(), problems)
+    whole = open_template(given, None, Notes(), problems, cache)
     problems.raise_any()
     assert whole is not None
     if max(labels.maps) in whole.labels.maps:
@@ -45,7 +46,7 @@ def _fitted_template(
 
 
 def _recovered(
-    study: Study, given: Images | None, labels: Labels, notes: Notes
+    study: Study, given: Images | None, labels: Labels, cache: PathLike | bool, notes: Notes
 ) -> tuple[Guide, list[str | None]]:
     """Make the guide of a folder in format 1, which only names its template."""
     mean_maps = _maps(study, layout.MEAN_MAPS, len(study.names))
@@ -54,7 +55,7 @@ def _recovered(
         if given is None and not named:
             raise InputError("It was an image in memory.")
         references, paths = _fitted_template(
-            study, named if given is None else given, labels, mean_maps
+            study, named if given is None else given, labels, mean_maps, cache
         )
     except InputError as error:
         if given is not None:
@@ -70,7 +71,9 @@ def _recovered(
     return Guide.of(mean_maps, references), paths
 
 
-def earlier_networks(study: Study, references: Images | None, notes: Notes) -> Earlier:
+def earlier_networks(
+    study: Study, references: Images | None, cache: PathLike | bool, notes: Notes
+) -> Earlier:
     """Return a study's networks; ``references`` is the template of one that does not hold it."""
     referenced = [each for each in study.record.components if each.map is not None]
     labels = Labels(
@@ -80,7 +83,7 @@ def earlier_networks(study: Study, references: Images | None, notes: Notes) -> E
         study.record.domains,
     )
     if study.kind.files(layout.GUIDE)[0] not in study.summary["files"]:
-        guide, paths = _recovered(study, references, labels, notes)
+        guide, paths = _recovered(study, references, labels, cache, notes)
     else:
         if references is not None:
             notes.remark(f"{study.folder} holds its own references, so --references was not read.")
