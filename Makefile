@@ -27,8 +27,10 @@ lock: .venv/installed
 	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \
 		--no-header --no-annotate --quiet --output-file requirements-dev.lock
 
+# Compiling every package is slow; the import compiles the modules that are used.
 .venv/installed: pyproject.toml requirements-dev.lock
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-deps --no-compile --requirement requirements-dev.lock
 	$(BIN)/pip install --quiet --no-deps --editable .
+	$(BIN)/python -c "import civa_jax.fmri.pipeline"
 	touch $@
