@@ -60,6 +60,15 @@ def test_what_other_tools_write(lines, names, tmp_path):
     assert read_numbers(path).columns == names
 
 
+@pytest.mark.parametrize("title", ["T", "TR"])
+def test_initials_name_a_parcel_unless_its_values_are_a_time(title, tmp_path):
+    (path := tmp_path / "t.tsv").write_text("\n".join([f"{title}\tF\tP\tO", *BODY]))
+    np.testing.assert_array_equal(read_numbers(path).values, VALUES)
+    two_runs = (f"{0.8 * (k % 6):.1f}\t{row}" for k, row in enumerate(BODY))
+    path.write_text("\n".join([f"{title}\ta\tb\tc\td", *two_runs]))
+    np.testing.assert_array_equal(read_numbers(path).values, VALUES)
+
+
 def test_whole_numbers_are_data_unless_they_look_like_labels(tmp_path):
     (path := tmp_path / "t.txt").write_text("1003 998 1010 987\n1001 999 1004 990\n")
     assert read_numbers(path).values.shape == (2, 4)

@@ -21,8 +21,10 @@ from civa_jax.notes import gathering, listed
 
 _FEWEST_COLUMNS, _LONGEST_TITLE = 3, 5
 # Titles of a first column that counts or names the rows.
-_NO_PARCEL = {"", "unnamed:0", "index", "time", "times", "timepoint", "t", "tr", "frame", "volume"}
+_NO_PARCEL = {"", "unnamed:0", "index", "time", "times", "timepoint", "frame", "volume"}
 _NO_PARCEL |= {"vol", "file", "subbrick", "name", "network", "map", "component", "label"}
+# Titles of a time that may as well be a parcel's initials.
+_TIME_OR_PARCEL = {"t", "tr"}
 
 
 class Numbers(NamedTuple):
@@ -133,6 +135,8 @@ def _names_rows(title: str | None, cells: list[str]) -> bool:
     if all(number is None for number in numbers):
         return True
     steps = np.diff(np.array(numbers, float))
+    if title is not None and key_of(title) in _TIME_OR_PARCEL:
+        return 4 * int((steps < 0).sum()) <= len(steps)  # a time falls only between runs
     return len(steps) > 8 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3)
 
 
