@@ -117,10 +117,11 @@ def _measure(release: Path | None, rounds: int, maps: np.ndarray, *sizes: Any) -
             rows += [*isolated(_files_alone, folder), fit("--fast", "fast", "--fast")]
         rows.append(fit("--fast --refine", "refined", "--fast", "--refine"))
         rows.append(fit("--fast again, from the cache", "again", "--fast", "--lam", "90"))
-        rows.append(fit("the defaults", "defaults"))
-        if release is not None:
-            row = fit("the release's defaults", "released", source=release)
-            rows.append(row | isolated(_differences, folder / "defaults", folder / "released"))
+        for _ in range(rounds):
+            rows.append(fit("the defaults", "defaults"))
+            if release is not None:
+                row = fit("the release's defaults", "released", source=release)
+                rows.append(row | isolated(_differences, folder / "defaults", folder / "released"))
         return rows + isolated(_gig_ica, folder)
 
 
