@@ -34,7 +34,7 @@ def _matrix_figure(
     shown = np.where(np.eye(size, dtype=bool), np.nan, matrix)
     largest = np.abs(shown[np.isfinite(shown)]).max(initial=0)
     limit = limit or largest or 1
-    figure = style.new_figure(inches + 2.9, inches + 1.7)
+    figure = style.new_figure(inches + 2.9, inches + 1.7, square_axes=True)
     axes = figure.subplots()
     image = axes.imshow(shown, cmap=_DIVERGING, vmin=-limit, vmax=limit, interpolation="nearest")
     for axis in (axes.xaxis, axes.yaxis):

@@ -17,9 +17,9 @@ BLUE, ORANGE, GREY = "#1f5fa8", "#d95f02", "#9aa3ad"
 _MOST_TICKS = 110
 
 
-def new_figure(width: float, height: float) -> Figure:
-    """Return a figure of this size in inches that keeps its parts apart."""
-    return Figure(figsize=(width, height), layout="constrained")
+def new_figure(width: float, height: float, *, square_axes: bool = False) -> Figure:
+    """Return a figure of this size in inches that keeps its parts apart, and inside it."""
+    return Figure(figsize=(width, height), layout="compressed" if square_axes else "constrained")
 
 
 def picture_grid(

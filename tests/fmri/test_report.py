@@ -14,6 +14,7 @@ from scipy import stats
 from civa_jax import CivaWarning, InputError, fmri, plots
 from civa_jax.cli.main import main
 from civa_jax.fmri.analysis.connectivity import within_domain_counts
+from civa_jax.fmri.reporting.page import picture
 from tests.fmri.cohort import AFFINE, IDS, INSIDE, TEMPLATE, image, simulate
 
 
@@ -107,6 +108,20 @@ def test_each_groups_connectogram_has_the_significant_pairs():
     figure = plots.plot_connectograms(TESTS, list("xyz"), ["A", "A", "B"])
     assert [axes.get_title() for axes in figure.axes[:2]] == ["c", "p"]
     assert sum(not patch.get_fill() for patch in figure.axes[0].patches) == 2
+
+
+@pytest.mark.parametrize("length", [3, 18, 26])
+def test_no_label_is_cut_off_a_figure_with_square_axes(length):
+    names = [f"{index:02d}SomatomotorLateralAndMore"[:length] for index in range(12)]
+    domains = [f"{index // 3}Attention" for index in range(12)]
+    table = TESTS.replace(dict(zip("xyz", names, strict=False))).assign(t=-9.9)
+    for figure in (
+        plots.plot_t_matrix(table, names, domains, title="control minus patient"),
+        plots.plot_connectograms(table, names, domains),
+        plots.plot_consistency(0.1 - np.eye(4) / 10, np.ones(12), names),
+    ):
+        picture(figure, "")
+        assert all(figure.bbox_inches.contains(*xy) for xy in figure.get_tightbbox().corners())
 
 
 def test_maps_are_cut_at_their_peak_in_millimetres():
