@@ -27,8 +27,8 @@ LAYERS = """
     studies series loading _public __init__ plots
     fmri.workers fmri.cluster fmri.files fmri.spaces fmri.spaces.formats
     fmri.inputs fmri.inputs.finding fmri.inputs.identity fmri.inputs.templates fmri.inputs.runs
-    fmri.inputs.values fmri.designs fmri.preflight fmri.results fmri.analysis fmri.reporting fmri
-    cli __main__
+    fmri.inputs.values fmri.connectome fmri.designs fmri.preflight fmri.results fmri.analysis
+    fmri.reporting fmri cli __main__
 """
 PURE_LIBRARIES = {"jax", "jaxtyping", "optax", "chex", "numpy", *sys.stdlib_module_names}
 

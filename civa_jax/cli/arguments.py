@@ -74,12 +74,10 @@ def make_parser() -> argparse.ArgumentParser:
 
     report = command("report", "redo a result's statistics and report, without solving again")
     report.add_argument("study", metavar="DIR", help="a result of civa fit")
-    report.add_argument(
-        "--no-group", dest="group", action="store_const", const=None, help="drop the group test"
-    )
-    report.add_argument(
-        "--no-variable", dest="variable", action="store_const", const=None, help="drop its test"
-    )
+    for name in ("design", "group", "variable", "paired"):
+        report.add_argument(
+            f"--no-{name}", dest=name, action="store_const", const=None, help=f"undo --{name}"
+        )
     report.add_argument(
         "--exclude",
         nargs="*",

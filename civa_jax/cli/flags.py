@@ -240,7 +240,9 @@ def add_analysis(parser: argparse.ArgumentParser) -> None:
     add("--high-pass", type=_frequency, metavar="HZ", help="default: none")
     add = _group(parser, "tests")
     add("--participants", metavar="FILE", help="a table with a row a person")
-    add("--group", metavar="COLUMN", help="the column that holds the groups")
+    add("--design", metavar="FORMULA", help="a linear model, as in 'group * age + site'")
+    add("--test", metavar="TERM", help="the term of the design to test, as in group:age")
+    add("--group", metavar="COLUMN", help="compare the two groups in this column")
     add(
         "--contrast",
         nargs=2,
@@ -248,17 +250,18 @@ def add_analysis(parser: argparse.ArgumentParser) -> None:
         help="test A minus B (default: in alphabetical order)",
     )
     add("--variable", metavar="COLUMN", help="test a continuous measure, such as age")
-    add("--covariates", nargs="+", metavar="COLUMN", help="adjust for these in a linear model")
+    add("--covariates", nargs="+", metavar="COLUMN", help="adjust --group and --variable for these")
     add(
         "--pooled",
         action=switch,
-        help="assume equal variances (default: Welch's test, also with covariates)",
+        help="assume equal variances (default: one for each tested group, as in Welch's test)",
     )
     add(
         "--paired",
         nargs=2,
         metavar=("A", "B"),
-        help="test session A minus B within people (default: the two, where there are two)",
+        help="test session A minus B within people (default: the two, where there are two), and "
+        "apply the design to that change",
     )
     add("--permutations", type=int, metavar="COUNT", help="add family-wise p to the tests of FNC")
     add("--alpha", type=float, help="the false discovery rate (default: 0.05)")

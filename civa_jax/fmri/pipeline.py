@@ -184,9 +184,9 @@ def report_study(
     """Redo a study's statistics and report without solving again, as ``civa report`` does.
 
     ``options`` are those of the time courses and the tests; the others keep their stored values.
-    Giving ``group`` or ``variable`` begins that test anew, and None drops it; the covariates stay
-    only if the other test does. ``exclude`` leaves scans out of the statistics, though not out of
-    the mean maps.
+    Giving ``design``, ``group`` or ``variable`` begins that test anew, and None drops it; the
+    covariates stay only if another test uses them. ``exclude`` leaves scans out of the statistics,
+    though not out of the mean maps.
     """
     (running := Running(jobs, scheduler)).check()
     path = load_study(study.folder if isinstance(study, Study) else study).folder

@@ -87,13 +87,19 @@ def plot_t_matrix(
     alpha: float = 0.05,
     title: str = "",
 ) -> Figure:
-    """Draw a table of pair tests: every t below the diagonal, those with q < alpha above it."""
+    """Draw a table of pair tests: every t below the diagonal, those with q < alpha above it.
+
+    A table that has no t is drawn by its F.
+    """
     earlier, later = _positions(table, names)
-    matrix = np.zeros((len(names), len(names)))
-    matrix[later, earlier] = table["t"]
-    matrix[earlier, later] = np.where(table["q"] < alpha, table["t"], 0)
-    label = f"t (above the diagonal: q < {alpha:g} only)"
-    return matrix_figure(matrix, names, domains, None, label, title)
+    matrix, statistic = np.zeros((len(names), len(names))), "t" if "t" in table else "F"
+    matrix[later, earlier] = table[statistic]
+    matrix[earlier, later] = np.where(table["q"] < alpha, table[statistic], 0)
+    label = f"{statistic} (above the diagonal: q < {alpha:g} only)"
+    figure = matrix_figure(matrix, names, domains, None, label, title)
+    if statistic == "F":
+        figure.axes[-1].set_ylim(bottom=0)  # the colour bar
+    return figure
 
 
 def _draw_ring(axes: Any, names: Sequence[str], blocks: list[tuple[str, int, int]]) -> np.ndarray:

@@ -16,7 +16,7 @@ import pandas as pd
 
 import civa_jax
 from civa_jax._support.validation import standardised
-from civa_jax.fmri.analysis.connectivity import fisher_z, fnc
+from civa_jax.fmri.connectome.fnc_kinds import fisher_z, fnc
 from civa_jax.series.backreconstruction import ScanNetworks
 from civa_jax.series.evidence import agreement_of_departures
 from civa_jax.series.refinement import Guide, applied

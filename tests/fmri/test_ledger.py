@@ -13,7 +13,7 @@ from civa_jax import InputError, fmri
 from civa_jax._support.ledger import ledger_of
 from civa_jax._support.notes import Notes
 from civa_jax.errors import Problems
-from civa_jax.fmri.designs.participants import read_design, read_participants
+from civa_jax.fmri.designs.participants import read_groups, read_participants
 from civa_jax.fmri.inputs.finding import bids, discovery, hcp, selection
 from civa_jax.fmri.inputs.identity.manifest import read_manifest
 from tests.conftest import ROOT
@@ -137,7 +137,7 @@ def test_a_participants_table(tmp_path_factory, cells, others):
     path.write_text("\n".join(["Our study", "id,group,age,hand", *others, *rows]))
     table = read_participants(path, dict.fromkeys(people, ()), ["group", "age"], notes)
     tested = {who for who, (group, age) in people.items() if group in "aAb" and age}
-    assert {*read_design(table, "group", "ab", ["age"], notes).groups.index} == tested
+    assert {*read_groups(table, "group", "ab", ["age"], notes).groups.index} == tested
     assert len(listed_by(notes, "rows", 1 + len(rows) + len(others), len(rows))) == 1 + len(others)
     assert listed_by(notes, "columns", 4, 3) == {"hand"}
     lost = listed_by(notes, "people", len(people), len(tested))

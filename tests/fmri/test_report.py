@@ -13,7 +13,7 @@ from scipy import stats
 
 from civa_jax import CivaWarning, InputError, fmri, plots
 from civa_jax.cli.main import main
-from civa_jax.fmri.analysis.connectivity import within_domain_counts
+from civa_jax.fmri.designs.pair_tests import within_domain_counts
 from civa_jax.fmri.reporting.page import picture
 from tests.fmri.cohort import AFFINE, IDS, INSIDE, TEMPLATE, image, simulate
 

@@ -36,6 +36,7 @@ class Analysis:
         groups: The test of two groups.
         association: The test of a continuous measure.
         sessions: The paired test.
+        design: The test of a formula's term.
         alike: What Σ says of the people.
         task_fit: A row for each component and condition.
     """
@@ -48,6 +49,7 @@ class Analysis:
     groups: Finding | None
     association: Finding | None
     sessions: Finding | None
+    design: Finding | None
     alike: Alike | None
     task_fit: pd.DataFrame | None
 
@@ -83,6 +85,7 @@ def analyse(
     groups = tester.groups(designs.groups) if designs.groups else None
     association = tester.association(designs.association) if designs.association else None
     sessions = tester.sessions(designs.sessions) if designs.sessions else None
+    design = tester.design(designs.formula) if designs.formula else None
     alike = people_alike(study, people, designs.groups, settings.alpha, folder, notes)
     task = task_fit(study, found.task_fits, people, folder)
     record = AnalysisRecord(
@@ -90,6 +93,7 @@ def analyse(
         group_test=groups.record if groups else None,
         association_test=association.record if association else None,
         paired_test=sessions.record if sessions else None,
+        design_test=design.record if design else None,
         warnings=notes.warnings,
         remarks=notes.remarks,
         ledger=[*ledger_of(notes), *designs.ledger],
@@ -103,6 +107,7 @@ def analyse(
         groups,
         association,
         sessions,
+        design,
         alike,
         task,
     )

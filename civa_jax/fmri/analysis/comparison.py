@@ -10,11 +10,8 @@ import pandas as pd
 from civa_jax._support.notes import Notes, listed
 from civa_jax.errors import Problems
 from civa_jax.fitting.data.density_voxels import needs_mention
-from civa_jax.fmri.analysis.connectivity import (
-    mean_fnc,
-    paired_fnc_difference,
-    within_domain_counts,
-)
+from civa_jax.fmri.connectome.fnc_kinds import mean_fnc
+from civa_jax.fmri.designs.pair_tests import paired_fnc_difference, within_domain_counts
 from civa_jax.fmri.inputs.runs.scans import scans_by_person
 from civa_jax.fmri.results.study import Study
 

@@ -1,4 +1,4 @@
-"""The tests of a study's connectivity and maps: between groups, on a measure, and paired."""
+"""A study's tests, each of its connectivity and of its maps."""
 
 import dataclasses
 import functools
@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from civa_jax.fmri.analysis import connectivity
-from civa_jax.fmri.designs.matrix import design_matrix, maps_at_once
-from civa_jax.fmri.designs.participants import Association, GroupDesign
-from civa_jax.fmri.designs.sessions import Pairing
-from civa_jax.fmri.designs.t_tests import PairedMoments, TTest, association_test, group_test
+from civa_jax.fmri.connectome.fnc_kinds import fisher_z
+from civa_jax.fmri.designs import pair_tests
+from civa_jax.fmri.designs.any_design import FTest, run_test
+from civa_jax.fmri.designs.formula import name_of
+from civa_jax.fmri.designs.linear_model import maps_at_once
+from civa_jax.fmri.designs.participants import Design
+from civa_jax.fmri.designs.t_tests import PairedMoments
 from civa_jax.fmri.files.tsv import write_table
 from civa_jax.fmri.inputs.settings import AnalysisSettings
 from civa_jax.fmri.results import layout
@@ -22,13 +24,17 @@ from civa_jax.fmri.results.schema import TestRecord
 from civa_jax.fmri.results.study import Study
 from civa_jax.fmri.workers import Workers
 
+# Given a test, its (sides, people, measures) values and the way back to their scale, this gives
+# the further columns of a shorthand's table.
+Effects = Callable[[FTest, np.ndarray, Callable[..., Any]], dict[str, np.ndarray]]
+
 
 class Finding(NamedTuple):
     """One test's outcome.
 
     Attributes:
         pairs: A row for each pair of networks; None if there is only one network.
-        maps: (N, V): t where q < alpha, and else 0.
+        maps: (N, V): t, or else F, where q < alpha, and 0 elsewhere.
         reliability: For sessions, a row for each network.
     """
 
@@ -41,6 +47,14 @@ class Finding(NamedTuple):
 def _mean_maps(study: Study, block: slice, ids: list[str]) -> np.ndarray:
     maps = [study.values(layout.subject_file(scan, "maps"))[block].copy() for scan in ids]
     return maps[0] if len(maps) == 1 else np.mean(maps, axis=0)
+
+
+def _changes(maps: Iterator[np.ndarray], moments: PairedMoments | None) -> Iterator[np.ndarray]:
+    for first in maps:
+        second = next(maps)
+        if moments is not None:
+            moments.add(first, second)
+        yield first - second
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,107 +73,133 @@ class Tester:
     folder: Path
     workers: Workers
 
-    def _fnc(self, scans: Sequence[list[str]]) -> np.ndarray:
-        return np.array([connectivity.mean_fnc([self.matrices[i] for i in ids]) for ids in scans])
+    def _scans(self, design: Design) -> list[Sequence[list[str]]]:
+        """Return each tested person's scans: on one side, or on the two of a change."""
+        changes = design.changes
+        return [changes[p] if changes else [self.people[p]] for p in design.values.index]
 
-    def _maps(
-        self, scans: list[list[str]], design: np.ndarray, test: Callable[[Iterator[Any]], TTest]
-    ) -> np.ndarray:
-        """Test every value of every map, a few maps at a time, and return t and q."""
+    def _pair_values(self, ids: list[str]) -> np.ndarray:
+        upper = np.triu_indices(len(self.matrices[ids[0]]), 1)
+        return fisher_z([self.matrices[each][upper] for each in ids]).mean(axis=0)
+
+    def _table(
+        self,
+        design: Design,
+        labels: Mapping[str, Any],
+        values_of: Callable[[list[str]], np.ndarray],
+        back: Callable[..., Any],
+        effects: Effects | None,
+    ) -> pd.DataFrame:
+        """Test measures that ``values_of`` gives for some scans, and that ``labels`` name."""
+        sides = np.array([[*map(values_of, own)] for own in self._scans(design)]).swapaxes(0, 1)
+        values = sides[0] - sides[1] if design.changes else sides[0]
+        test = run_test(values, design.model, self.settings.permutations)
+        further = None if effects is None else effects(test, sides, back)
+        return pd.DataFrame({**labels, **pair_tests.result_columns(test, further)})
+
+    def _maps(self, design: Design, icc: list[float] | None) -> np.ndarray:
+        """Test every value of every map, a few maps at a time, and return t or F, and q.
+
+        Each map's reliability is added to ``icc``, if that is given.
+        """
         n_maps, size = len(self.study.names), self.study.space.size
-        step, (t, q) = maps_at_once(design, n_maps, size), (both := np.empty((2, n_maps, size)))
+        step, both = maps_at_once(design.model, n_maps, size), np.empty((2, n_maps, size))
+        scans = [ids for own in self._scans(design) for ids in own]
         for block in (slice(first, first + step) for first in range(0, n_maps, step)):
             task = functools.partial(_mean_maps, self.study.for_workers(), block)
+            moments = None if icc is None else PairedMoments()
             with self.workers.mapped(task, scans, "Testing maps") as results:
-                found = test(maps for _, maps in results)
-            t[block], q[block] = found.t, found.q
+                maps = (own for _, own in results)
+                found = run_test(_changes(maps, moments) if design.changes else maps, design.model)
+            both[0, block], both[1, block] = found.F if found.t is None else found.t, found.q
+            if icc is not None and moments is not None:
+                icc += moments.icc(axis=-1).tolist()
             del found
         return both
 
     def _finding(
-        self, files: layout.TestFiles, pairs: pd.DataFrame | None, maps: np.ndarray, **facts: Any
+        self,
+        design: Design,
+        files: layout.TestFiles,
+        sizes: list[int],
+        effects: Effects | None,
+        icc: list[float] | None = None,
     ) -> Finding:
-        (t, q), alpha, study = maps, self.settings.alpha, self.study
-        if pairs is not None:
+        alpha, study, model, pairs = self.settings.alpha, self.study, design.model, None
+        if len(study.networks) > 1:
+            names = pair_tests.pair_names(study.networks)
+            pairs = self._table(design, names, self._pair_values, np.tanh, effects)
             write_table(self.folder / files.pairs, pairs)
-        write_maps(self.folder / files.t, t, study.names, study.space)
-        write_maps(self.folder / files.q, q, study.names, study.space, outside=1)
+        statistic, q = self._maps(design, icc)
+        write = functools.partial(write_maps, names=study.names, space=study.space)
+        if model.n_tested == 1:
+            write(self.folder / files.t, statistic)
+        if files is layout.DESIGN:
+            write(self.folder / files.f, statistic**2 if model.n_tested == 1 else statistic)
+        write(self.folder / files.q, q, outside=1)
 
         def count(column: str) -> int:
             return 0 if pairs is None else int((pairs[column] < alpha).sum())
 
+        own = [factor.column for factor in design.formula.tested]
         record = TestRecord(
+            contrast=list(design.contrast),
+            sizes=sizes,
             significant_pairs=count("q"),
             significant_voxels=(q < alpha).sum(axis=1).tolist(),
             family_wise_pairs=count("p_fwe") if self.settings.permutations else None,
-            numeric_covariates=[term.name for term in facts["terms"][1:] if term.kind == "numbers"],
-            **facts,
+            numeric_covariates=[
+                term.name
+                for term in design.terms
+                if term.kind == "numbers" and term.name not in own
+            ],
+            terms=design.terms,
+            term=name_of(design.formula.tested),
+            term_columns=own,
+            df_term=model.n_tested,
+            variances_by=model.grouped_by,
         )
-        return Finding(record, pairs, np.where(q < alpha, t, 0).astype(np.float32))
+        return Finding(record, pairs, np.where(q < alpha, statistic, 0).astype(np.float32))
 
-    def _pairs(self, test: Callable[..., pd.DataFrame], *data: Any, **options: Any) -> Any:
-        if len(networks := self.study.networks) < 2:
-            return None
-        return test(*data, networks, permutations=self.settings.permutations, **options)
+    def design(self, design: Design) -> Finding:
+        """Test a formula's term."""
+        return self._finding(design, layout.DESIGN, [len(design.values)], None)
 
-    def groups(self, design: GroupDesign) -> Finding:
+    def groups(self, design: Design) -> Finding:
         """Compare two groups."""
-        scans, groups = [self.people[p] for p in design.groups.index], design.groups.tolist()
-        options: dict[str, Any] = {"contrast": design.contrast, "covariates": design.covariates}
-        options["pooled"] = self.settings.pooled
-        matrix = design_matrix((design.groups == design.contrast[0]).to_numpy(), design.covariates)
-        return self._finding(
-            layout.DIFFERENCE,
-            self._pairs(connectivity.fnc_difference, self._fnc(scans), groups, **options),
-            self._maps(scans, matrix, lambda maps: group_test(maps, groups, **options)),
-            contrast=list(design.contrast),
-            sizes=[groups.count(name) for name in design.contrast],
-            terms=design.terms,
-        )
+        marks = [(design.groups == name).to_numpy() for name in design.contrast]
 
-    def association(self, design: Association) -> Finding:
+        def means(_: FTest, sides: np.ndarray, back: Any) -> dict[str, np.ndarray]:
+            return pair_tests.side_means(design.contrast, [sides[0][own] for own in marks], back)
+
+        return self._finding(design, layout.DIFFERENCE, [int(own.sum()) for own in marks], means)
+
+    def association(self, design: Design) -> Finding:
         """Test a continuous measure."""
-        scans, measure = [self.people[p] for p in design.measure.index], design.measure.to_numpy()
-        others = design.covariates
+        sizes = [len(design.values)]
         return self._finding(
-            layout.ASSOCIATION,
-            self._pairs(connectivity.fnc_association, self._fnc(scans), measure, covariates=others),
-            self._maps(
-                scans,
-                design_matrix(measure, others),
-                lambda maps: association_test(maps, measure, others),
-            ),
-            contrast=[],
-            sizes=[len(scans)],
-            terms=design.terms,
+            design, layout.ASSOCIATION, sizes, lambda test, *_: pair_tests.partial_r(test)
         )
 
-    def sessions(self, pairing: Pairing) -> Finding:
+    def sessions(self, design: Design) -> Finding:
         """Compare two sessions, and tell how well each network repeats between them."""
-        networks, of_maps = self.study.networks, dict[str, float]()
 
-        def test(maps: Iterator[np.ndarray]) -> TTest:
+        def effects(_: FTest, sides: np.ndarray, back: Any) -> dict[str, np.ndarray]:
             moments = PairedMoments()
-            for first in maps:
-                moments.add(first, next(maps))
-            if not self.study.record.settings.pool:  # its weights favour the voxels that repeat
-                of_maps.update(zip(self.study.names, moments.icc(axis=-1), strict=True))
-            return moments.test()
+            for first, second in sides.swapaxes(0, 1):
+                moments.add(first, second)
+            return pair_tests.side_means(design.contrast, [*sides], back) | {"icc": moments.icc()}
 
-        scans = [ids for both in pairing.people.values() for ids in both]
-        maps = self._maps(scans, np.empty((len(pairing.people), 2)), test)
-        first, second = self._fnc(scans[::2]), self._fnc(scans[1::2])
-        pairs = self._pairs(connectivity.paired_fnc_difference, first, second)
+        # The weights of pooling favour the voxels that repeat.
+        icc: list[float] | None = None if self.study.record.settings.pool else []
+        finding = self._finding(design, layout.PAIRED, [len(design.values)], effects, icc)
+        networks, of_maps = (
+            self.study.networks,
+            dict(zip(self.study.names, icc or (), strict=False)),
+        )
         maps_icc = [of_maps.get(name, np.nan) for name in networks]
         table = pd.DataFrame({"network": networks, "maps_icc": maps_icc, "fnc_icc": np.nan})
-        if pairs is not None:
-            titles = (f"mean_{session}" for session in pairing.sessions)
-            pairs = pairs.rename(
-                columns=dict(zip(("mean_first", "mean_second"), titles, strict=True))
-            )
-            pairs["icc"] = icc = connectivity.fnc_reliability(first, second)
-            table["fnc_icc"] = [icc[(pairs.a == n) | (pairs.b == n)].mean() for n in networks]
+        if (pairs := finding.pairs) is not None:
+            table["fnc_icc"] = [pairs.icc[(pairs.a == n) | (pairs.b == n)].mean() for n in networks]
         write_table(self.folder / layout.RELIABILITY, table)
-        facts = {"contrast": list(pairing.sessions), "sizes": [len(pairing.people)]}
-        finding = self._finding(layout.PAIRED, pairs, maps, terms=pairing.terms, **facts)
         return finding._replace(reliability=table)

@@ -11,8 +11,8 @@ import pandas as pd
 
 from civa_jax._support.notes import Notes
 from civa_jax._support.running_sums import RunningMoments
-from civa_jax.fmri.analysis.connectivity import fisher_z, mean_fnc
 from civa_jax.fmri.analysis.per_scan import analyse_scan
+from civa_jax.fmri.connectome.fnc_kinds import fisher_z, mean_fnc
 from civa_jax.fmri.inputs.runs.scans import by_person
 from civa_jax.fmri.inputs.settings import AnalysisSettings
 from civa_jax.fmri.results.study import Study

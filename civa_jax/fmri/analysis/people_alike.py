@@ -9,7 +9,7 @@ import pandas as pd
 
 from civa_jax._support.ledger import Sieve
 from civa_jax._support.notes import Notes
-from civa_jax.fmri.designs.participants import GroupDesign
+from civa_jax.fmri.designs.participants import Design
 from civa_jax.fmri.files.tsv import write_table
 from civa_jax.fmri.results import layout
 from civa_jax.fmri.results.study import Study
@@ -33,7 +33,7 @@ class Alike(NamedTuple):
 def people_alike(
     study: Study,
     included: Container[str],
-    design: GroupDesign | None,
+    design: Design | None,
     alpha: float,
     folder: Path,
     notes: Notes,

@@ -10,7 +10,7 @@ from civa_jax._support.notes import gathering
 from civa_jax.errors import InputError
 from civa_jax.fmri.analysis import spectra
 from civa_jax.fmri.analysis.cleaning import Cleaning
-from civa_jax.fmri.analysis.connectivity import fnc
+from civa_jax.fmri.connectome.fnc_kinds import fnc
 from civa_jax.fmri.designs.requested import timecourse_confounds
 from civa_jax.fmri.files.tsv import write_table
 from civa_jax.fmri.inputs.finding import companions

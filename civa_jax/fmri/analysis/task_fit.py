@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from civa_jax._support.running_sums import t_ratio
-from civa_jax.fmri.analysis.connectivity import fisher_z
+from civa_jax.fmri.connectome.fnc_kinds import fisher_z
 from civa_jax.fmri.files.tsv import write_table
 from civa_jax.fmri.results import layout
 from civa_jax.fmri.results.study import Study

@@ -1,57 +1,152 @@
-"""The design matrix of a test, and the memory that it takes."""
+"""From a formula and a table of people to a `LinearModel`. formulaic builds the columns.
+
+Levels are coded to sum to zero, and numbers are centred wherever that leaves the model the same.
+So a term that is part of an interaction is tested at the average of the other part.
+"""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from civa_jax._support.notes import listed, warn_caller
+from civa_jax._support.validation import constant_rows
 from civa_jax.errors import InputError
-
-# The test holds two numbers a voxel for each column of the design, and these many more.
-_ARRAYS = 15
-_MOST_COLUMNS = 150  # that are planned for
-_ALWAYS_ALLOWED = 256 * 2**20
+from civa_jax.fmri.designs.formula import Factor, Formula, Product, name_of
+from civa_jax.fmri.designs.linear_model import LinearModel
 
 
-def design_matrix(effect: np.ndarray, covariates: pd.DataFrame) -> np.ndarray:
-    """Return the columns: effect, intercept, covariates (text ones as indicators).
+def _levels(cells: pd.Series) -> pd.Categorical:
+    """Keep the order of ordered categories; the others are alphabetical."""
+    if isinstance(cells.dtype, pd.CategoricalDtype) and cells.cat.ordered:
+        return pd.Categorical(cells).remove_unused_categories()
+    return pd.Categorical(
+        text := cells.astype(str), sorted({*text}, key=lambda t: (t.casefold(), t))
+    )
 
-    The effect is a mark on the first group's people, or a measure.
+
+def _numbers(factor: Factor, numbers: np.ndarray) -> np.ndarray:
+    from formulaic import transforms
+
+    size, least = factor.size, numbers.min()
+    if (factor.transform == "log" and least <= 0) or (factor.transform == "sqrt" and least < 0):
+        raise InputError(
+            f"{factor.written} does not exist, since {factor.column!r} goes down to {least:g}. "
+            "Choose another transform."
+        )
+    if factor.transform in ("poly", "bs") and (count := len({*numbers})) <= size:
+        raise InputError(
+            f"{factor.written} needs over {size} different values, and {factor.column!r} has "
+            f"{count}. Ask for fewer."
+        )
+    functions: dict[str, Any] = {
+        "log": np.log,
+        "sqrt": np.sqrt,
+        "I": lambda x: x**size,
+        "poly": lambda x: np.asarray(transforms.poly(x, size)),
+        "bs": lambda x: np.column_stack([*transforms.basis_spline(x, df=size).values()])[:, -size:],
+        "center": lambda x: x - x.mean(),
+        "scale": lambda x: x - x.mean(),  # no test depends on a column's size
+    }
+    return functions.get(factor.transform, np.asarray)(numbers)
+
+
+def _values(factor: Factor, table: pd.DataFrame, formula: Formula) -> Any:
+    """Return a factor's levels, or its numbers."""
+    cells = table[factor.column]
+    is_numeric = pd.api.types.is_numeric_dtype(cells)
+    if cells.isna().any() or (is_numeric and not np.isfinite(cells.to_numpy(float)).all()):
+        raise InputError(f"{factor.column!r} has missing values. Leave those people out.")
+    if cells.nunique() < 2 or (is_numeric and constant_rows(cells.to_numpy(float)[None]).any()):
+        raise InputError(
+            f"{factor.column!r} is constant in the {len(cells)} people who are tested, so the "
+            "design is singular. Leave it out."
+        )
+    if factor.transform == "C" or not (is_numeric or factor.transform):
+        return _levels(cells)
+    if not is_numeric:
+        raise InputError(
+            f"{factor.written} needs numbers, but {factor.column!r} holds words such as "
+            f"{cells.iloc[0]!r}. Name the column alone."
+        )
+    numbers, terms = _numbers(factor, cells.to_numpy(float)), [*map(set, formula.terms)]
+    may_centre = all(term - {factor} in terms for term in terms)
+    return numbers - may_centre * numbers.mean(axis=0)
+
+
+def _columns(formula: Formula, values: dict[Factor, Any], count: int) -> dict[Product, np.ndarray]:
+    """Return each term's columns, of unit length. formulaic sees only names that are made here."""
+    from formulaic import model_matrix
+
+    names = {factor: f"x{place}" for place, factor in enumerate(values)}
+    coded = {
+        factor: f"C({name}, contr.sum)" if isinstance(values[factor], pd.Categorical) else name
+        for factor, name in names.items()
+    }
+    text = " + ".join(":".join(map(coded.__getitem__, term)) or "1" for term in formula.terms)
+    context = {names[factor]: own for factor, own in values.items()}
+    built = model_matrix(
+        text, pd.DataFrame(index=range(count)), context=context, na_action="ignore"
+    )
+    matrix = built.to_numpy(float)
+    lengths = np.linalg.norm(matrix, axis=0)
+    matrix = matrix / np.where(lengths > 0, lengths, 1)
+    places = built.model_spec.term_indices.values()
+    return {term: matrix[:, own] for term, own in zip(formula.terms, places, strict=True)}
+
+
+def _refuse_singular(columns: dict[Product, np.ndarray]) -> None:
+    """Name the first term that follows from those before it, and those that it follows from."""
+    terms, n_people = list(columns), len(columns[()])
+    for count, term in enumerate(terms[1:], 2):
+        so_far = np.hstack([columns[each] for each in terms[:count]])
+        if so_far.shape[1] >= n_people:
+            raise InputError(
+                f"With {name_of(term)!r} the design has {so_far.shape[1]} parameters for "
+                f"{n_people} people. Use fewer terms or categories."
+            )
+        _, sizes, directions = np.linalg.svd(so_far, full_matrices=False)
+        is_involved = np.abs(directions[sizes < 1e-10 * sizes[0]]).sum(axis=0) > 1e-6
+        if is_involved.any() or not columns[term].size:
+            owners = np.repeat(range(count), [columns[each].shape[1] for each in terms[:count]])
+            others = sorted({*owners[is_involved]} - {0, count - 1})
+            source = listed(repr(name_of(terms[at])) for at in others) or "the other terms"
+            raise InputError(
+                f"The design is singular: {name_of(term)!r} follows from {source}, so their "
+                "effects cannot be told apart. Leave one out."
+                + " A combination of levels may have too few people."
+                * (len(term) > 1)
+            )
+
+
+def _cells(formula: Formula, values: dict[Factor, Any]) -> tuple[list[str], np.ndarray | None]:
+    """Return the factors that group people by variance, and each person's group.
+
+    They are those with levels, or with two values, in the tested term and its interactions.
     """
-    source, tested = "the groups", "the group difference"
-    if effect.dtype != bool:
-        source, tested = "the measure", "its effect"
-        effect = (effect - effect.mean()) / effect.std()
-    design = np.column_stack([effect, np.ones(len(effect))])
-    for name, cells in covariates.items():
-        numeric = pd.api.types.is_numeric_dtype(cells)
-        coded = cells.to_frame() if numeric else pd.get_dummies(cells.astype(str), drop_first=True)
-        columns = coded.to_numpy(float)
-        if cells.isna().any() or not np.isfinite(columns).all():
-            raise InputError(f"Covariate {name!r} has missing values. Leave those people out.")
-        columns = columns - columns.mean(axis=0)
-        lengths = np.linalg.norm(columns, axis=0)
-        design = np.column_stack([design, columns / np.where(lengths > 0, lengths, 1)])
-        if design.shape[1] >= len(design):
-            raise InputError(
-                f"With covariate {name!r} the model has {design.shape[1]} parameters for "
-                f"{len(design)} people. Use fewer covariates or categories."
-            )
-        if cells.nunique() < 2 or np.linalg.matrix_rank(design, rtol=1e-10) < design.shape[1]:
-            raise InputError(
-                f"Covariate {name!r} is constant, or follows from {source} and the other "
-                f"covariates, so {tested} cannot be told from it. Leave it out."
-            )
-    return design
+    near = {each for term in formula.terms if {*formula.tested} <= {*term} for each in term}
+    grouping = {
+        factor.written: np.asarray(own).astype(str)
+        for factor, own in values.items()
+        if factor in near
+        and (isinstance(own, pd.Categorical) or (own.ndim == 1 and len({*own}) == 2))
+    }
+    labels = np.array([", ".join(own) for own in zip(*grouping.values(), strict=True)])
+    return list(grouping), labels if grouping else None
 
 
-def testing_bytes(n_people: int, n_maps: int, n_voxels: int) -> int:
-    """Return the memory allowed to the voxel-wise test: what it needs without covariates."""
-    counts = 2, min(n_people, _MOST_COLUMNS)
-    plain, widest = (8 * (2 * columns + _ARRAYS) * n_voxels for columns in counts)
-    return max(plain * n_maps, widest, min(widest * n_maps, _ALWAYS_ALLOWED))
-
-
-def maps_at_once(design: np.ndarray, n_maps: int, n_voxels: int) -> int:
-    """Return how many maps can be tested together within `testing_bytes`."""
-    n_people, n_columns = design.shape
-    a_map = 8 * (2 * n_columns + _ARRAYS) * n_voxels
-    return max(1, testing_bytes(n_people, n_maps, n_voxels) // a_map)
+def model_of(formula: Formula, table: pd.DataFrame, pooled: bool) -> LinearModel:
+    """Build the model of a table's people, or refuse it. ``pooled`` gives all one variance."""
+    values = {factor: _values(factor, table, formula) for factor in formula.factors}
+    _refuse_singular(columns := _columns(formula, values, len(table)))
+    tested = columns.pop(formula.tested)
+    design, (by, groups) = np.hstack([tested, *columns.values()]), _cells(formula, values)
+    if not pooled and groups is not None:
+        model = LinearModel(design, tested.shape[1], groups, by)
+        if not (exact := np.unique(groups)[model.freedom < 1e-6].tolist()):
+            return model
+        warn_caller(
+            f"The design's terms fit the group {listed(map(repr, exact))} exactly, so its variance "
+            "is unknown, and the test assumes equal variances. Use fewer terms or categories."
+        )
+    return LinearModel(design, tested.shape[1])

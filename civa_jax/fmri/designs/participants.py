@@ -1,6 +1,5 @@
 """From a participants table to the design of a test."""
 
-import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,8 +12,9 @@ from civa_jax._support.ledger import Sieve
 from civa_jax._support.notes import Notes, listed
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.designs.column_values import Column, ModelTerm, level_key, read_column
-from civa_jax.fmri.designs.matrix import design_matrix
-from civa_jax.fmri.designs.t_tests import group_model
+from civa_jax.fmri.designs.formula import Formula
+from civa_jax.fmri.designs.linear_model import LinearModel
+from civa_jax.fmri.designs.matrix import model_of
 from civa_jax.fmri.files.text import key_of, read_rows, with_header
 from civa_jax.fmri.inputs.identity.row_matching import ID_COLUMNS, join
 
@@ -24,30 +24,28 @@ _SITE_NAME = re.compile(
 )
 
 
-@dataclasses.dataclass(frozen=True)
-class GroupDesign:
-    """Who is compared with whom.
+class Design(NamedTuple):
+    """One test: who is in it, and its model.
 
     Attributes:
-        contrast: The two groups; the difference is the first minus the second.
-        groups: Each tested person's group, indexed by person.
-        covariates: Their covariates; a text column is categorical.
-        terms: The groups and the covariates, as they were read.
+        formula: Its terms.
+        values: The columns that the formula reads, with a row for each tested person.
+        terms: Those columns, as they were read.
+        contrast: Two groups or sessions, if the effect is the first minus the second.
+        changes: Where each person's change is tested, their scans in each of the two sessions.
     """
 
-    contrast: tuple[str, str]
-    groups: pd.Series
-    covariates: pd.DataFrame
+    formula: Formula
+    values: pd.DataFrame
+    model: LinearModel
     terms: list[ModelTerm]
+    contrast: tuple[str, ...] = ()
+    changes: Mapping[str, tuple[list[str], list[str]]] | None = None
 
-
-@dataclasses.dataclass(frozen=True)
-class Association:
-    """Each tested person's measure and covariates; ``terms`` are as in `GroupDesign`."""
-
-    measure: pd.Series
-    covariates: pd.DataFrame
-    terms: list[ModelTerm]
+    @property
+    def groups(self) -> pd.Series:
+        """In a test of two groups, each person's."""
+        return self.values.iloc[:, 0].astype(object)
 
 
 class Participants(NamedTuple):
@@ -123,7 +121,8 @@ def _warn_of_codes(numbers: pd.Series, where: str, notes: Notes, may_be_sites: b
         ):
             notes.warn(
                 f"{where} has only {len(levels)} whole numbers, and was used as a quantity. If "
-                "they number sites or other categories, write them as words, such as site1."
+                "they number sites or other categories, write them as words, such as site1, or "
+                f"as C({numbers.name}) in a formula."
             )
 
 
@@ -142,41 +141,80 @@ def _contrast(groups: pd.Series, named: Sequence[str] | None, where: str) -> tup
     return found[keys[0]], found[keys[1]]
 
 
-def _columns(
-    table: Participants, tested: str, kind: str, covariates: Sequence[str], notes: Notes
+def _read(
+    table: Participants, formula: Formula, kinds: Mapping[str, str], notes: Notes
 ) -> tuple[list[Column], pd.DataFrame]:
-    """Read a test's own column and its covariates."""
+    """Read a formula's columns. Those in ``kinds`` must be "numbers" or "levels"."""
+    columns = [table.column(name, notes, kinds.get(name, "any")) for name in formula.columns]
+    return columns, pd.DataFrame(
+        {each.values.name: each.values for each in columns}, table.cells.index
+    )
+
+
+def _shorthand(tested: str, covariates: Sequence[str]) -> Formula:
     if len({*map(key_of, names := [tested, *covariates])}) < len(names):
         raise InputError(f"A column is named twice among {listed(names)}. Name each once.")
-    columns = [table.column(tested, notes, kind), *(table.column(c, notes) for c in covariates)]
-    return columns, pd.concat([column.values for column in columns], axis=1)
+    return Formula.of_sum(tested, covariates)
+
+
+def _design(
+    table: Participants,
+    formula: Formula,
+    columns: list[Column],
+    tested: pd.DataFrame,
+    pooled: bool,
+    notes: Notes,
+    measure: str = "",
+) -> Design:
+    """Build the model of the ``tested`` rows. The column ``measure`` is known to be a quantity."""
+    with notes.capturing():
+        model = model_of(formula, tested, pooled)
+    for name, numbers in tested.select_dtypes("number").items():
+        _warn_of_codes(numbers, table.where(str(name)), notes, name != measure)
+    return Design(formula, tested, model, [column.term(tested.index) for column in columns])
+
+
+def _complete(table: Participants, values: pd.DataFrame, test: str, notes: Notes) -> pd.DataFrame:
+    tested = values.dropna()
+    Sieve(notes, "people", test, values.index).drop(
+        lambda person: person not in tested.index,
+        f"Left out of {test} for a missing value in {table.path.name}",
+        notes.warn,
+    )
+    return tested
+
+
+def read_any_design(table: Participants, formula: Formula, pooled: bool, notes: Notes) -> Design:
+    """Find who has every column of a formula, and check that its test can be made."""
+    as_they_are = {each.column for each in formula.factors if each.transform != "C"}
+    kinds = {name: "levels" for name in formula.columns if name not in as_they_are}
+    columns, values = _read(table, formula, kinds, notes)
+    if (count := len(values.dropna())) < 3:
+        raise InputError(
+            f"Only {count} participant(s) in {table.path.name} have a value for all of "
+            f"{listed(formula.columns)}, and a test needs 3. Add some, or use fewer columns."
+        )
+    tested = _complete(table, values, "the design's test", notes)
+    return _design(table, formula, columns, tested, pooled, notes)
 
 
 def read_association(
     table: Participants, variable: str, covariates: Sequence[str], notes: Notes
-) -> Association:
-    """Do what `read_design` does, for a continuous measure."""
-    columns, values = _columns(table, variable, "numbers", covariates, notes)
-    tested = values.dropna()
-    if len(tested) < 3 or tested[variable].nunique() < 2:
+) -> Design:
+    """Do what `read_any_design` does, for a continuous measure and its covariates."""
+    formula = _shorthand(variable, covariates)
+    columns, values = _read(table, formula, {variable: "numbers"}, notes)
+    if len(measure := values.dropna()[variable]) < 3 or measure.nunique() < 2:
         raise InputError(
-            f"{table.where(variable)} has {tested[variable].nunique()} different value(s) in "
-            f"{len(tested)} complete participant(s), and a test needs 2 in at least 3. Add some, "
+            f"{table.where(variable)} has {measure.nunique()} different value(s) in "
+            f"{len(measure)} complete participant(s), and a test needs 2 in at least 3. Add some, "
             "or drop it."
         )
-    design_matrix(tested[variable].to_numpy(), tested[list(covariates)])
-    for name, numbers in tested.select_dtypes("number").items():
-        _warn_of_codes(numbers, table.where(str(name)), notes, name != variable)
-    Sieve(notes, "people", f"the test of {variable}", values.index).drop(
-        lambda person: person not in tested.index,
-        f"Left out of the test of {variable} for a missing value in {table.path.name}",
-        notes.warn,
-    )
-    terms = [column.term(tested.index) for column in columns]
-    return Association(tested[variable], tested[list(covariates)], terms)
+    tested = _complete(table, values, f"the test of {variable}", notes)
+    return _design(table, formula, columns, tested, True, notes, variable)
 
 
-def read_design(
+def read_groups(
     table: Participants,
     group: str,
     contrast: Sequence[str] | None,
@@ -184,25 +222,21 @@ def read_design(
     notes: Notes,
     *,
     pooled: bool = False,
-) -> GroupDesign:
-    """Find who is in each group, and check that the test can be made."""
-    (columns, values), where = (
-        _columns(table, group, "levels", covariates, notes),
-        table.where(group),
-    )
+) -> Design:
+    """Do what `read_any_design` does, for two groups and their covariates."""
+    formula, where = _shorthand(group, covariates), table.where(group)
+    columns, values = _read(table, formula, {group: "levels"}, notes)
     groups, incomplete = values[group], values.isna().any(axis=1)
     pair = _contrast(groups, contrast, where)
-    tested = values[groups.isin(pair) & ~incomplete]
+    tested = values[groups.isin(pair) & ~incomplete].copy()
     for name in pair:
         if len(members := tested.index[tested[group] == name]) < 2:
             raise InputError(
                 f"{where}: group {name!r} has only {len(members)} complete participant(s) "
                 f"({listed(members) or 'none'}), and a test needs 2. Add some, or drop --group."
             )
-    with notes.capturing():
-        group_model(tested[group].tolist(), pair, others := tested[list(covariates)], pooled)
-    for title, numbers in others.select_dtypes("number").items():
-        _warn_of_codes(numbers, table.where(str(title)), notes)
+    tested[group] = pd.Categorical(tested[group], pair, ordered=True)
+    design = _design(table, formula, columns, tested, pooled, notes)
     for name in filter(re.compile(r"-9+|9{3,}").fullmatch, pair):
         notes.warn(f"{where}: the group {name} looks like a code for a missing value. Write n/a.")
     people = Sieve(notes, "people", f"the test of {group}", values.index)
@@ -214,4 +248,4 @@ def read_design(
     )
     reason = f"Left out of the group test for a missing value in {table.path.name}"
     people.drop(lambda person: incomplete[person], reason, notes.warn)
-    return GroupDesign(pair, tested[group], others, [each.term(tested.index) for each in columns])
+    return design._replace(contrast=pair)

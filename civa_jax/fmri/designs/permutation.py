@@ -1,4 +1,4 @@
-"""Family-wise p-values from the largest |t| under permutation (Nichols and Holmes 2002)."""
+"""Family-wise p-values from the largest |t| or F under permutation (Nichols and Holmes 2002)."""
 
 import numpy as np
 
@@ -11,12 +11,12 @@ def family_wise(values: np.ndarray, model: LinearModel, count: int) -> np.ndarra
     """Return a p for each of (people, measures) values.
 
     What the covariates leave is shuffled among people (Freedman and Lane). Its signs are flipped
-    instead where the mean itself is tested, and where covariates adjust groups that may differ in
-    variance. The seed is fixed, so that a report can be made again.
+    instead where the mean itself is tested, and where groups that may differ in variance are more
+    than two, or have covariates. The seed is fixed, so that a report can be made again.
     """
-    (n_people, n_columns), nuisance = model.basis.shape, model.basis[:, :-1]
-    flip = n_columns == 1 or (len(model.members) > 1 and n_columns > 2)
-    y = values - values[0] * (n_columns > 1)  # a measure that is the same in all is exactly 0
+    (n_people, n_columns), nuisance = model.basis.shape, model.basis[:, : -model.n_tested]
+    flip = not model.ignores_mean or (len(model.members) > 1 and n_columns > 2)
+    y = values - values[0] * model.ignores_mean  # a measure that is the same in all is exactly 0
     y = y - nuisance @ (nuisance.T @ y)
     squares, people, rng = y**2, np.arange(n_people), np.random.default_rng(0)
 
@@ -25,14 +25,14 @@ def family_wise(values: np.ndarray, model: LinearModel, count: int) -> np.ndarra
         rows = model.basis[orders].mT[:, None] * (members * signs[:, None])[:, :, None]
         scores = (rows.reshape(-1, n_people) @ y).reshape(*rows.shape[:3], -1)
         totals = (members.reshape(-1, n_people) @ squares).reshape(*rows.shape[:2], -1)
-        return np.abs(model.t(scores, totals)[0])
+        return np.abs(model.statistic(scores, totals)[0])
 
     def draw() -> tuple[np.ndarray, np.ndarray]:
         if flip:
             return people, rng.choice([-1.0, 1.0], n_people)
         return rng.permutation(people), np.ones(n_people)
 
-    step = max(1, _VALUES_AT_ONCE // (len(model.members) * n_columns * sum(y.shape)))
+    step = max(1, _VALUES_AT_ONCE // (model.values_a_measure * sum(y.shape)))
     largest = []
     for first in range(0, count, step):
         draws = zip(*(draw() for _ in range(min(step, count - first))), strict=True)

@@ -1,36 +1,30 @@
 """Which scans are the same people's two sessions."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from civa_jax._support.ledger import Sieve
 from civa_jax._support.notes import Notes, listed
 from civa_jax.errors import InputError
 from civa_jax.fmri.designs.column_values import ModelTerm, level_key, read_column
+from civa_jax.fmri.designs.formula import Formula
+from civa_jax.fmri.designs.linear_model import LinearModel
+from civa_jax.fmri.designs.participants import Design
 from civa_jax.fmri.inputs.finding.discovery import natural_key
 from civa_jax.fmri.inputs.runs.scans import ScanRecord
 
 FEWEST_PAIRS = 3
 
 
-class Pairing(NamedTuple):
-    """Two sessions, and for each person who has both the ids of the scans in each."""
-
-    sessions: tuple[str, str]
-    people: dict[str, tuple[list[str], list[str]]]
-
-    @property
-    def terms(self) -> list[ModelTerm]:
-        """The sessions, as a model's one term."""
-        return [ModelTerm("session", "levels", dict.fromkeys(self.sessions, len(self.people)), [])]
-
-
 def pair_sessions(
     scans: Sequence[ScanRecord], wanted: Sequence[str] | None, notes: Notes
-) -> Pairing | None:
-    """Pair the ``wanted`` sessions, or else the only two. Unasked, nothing is refused."""
+) -> Design | None:
+    """Return the test of the mean change between the ``wanted`` sessions, or else the only two.
+
+    Unasked, nothing is refused.
+    """
     by_person: dict[str, dict[str, list[str]]] = {}
     cells = pd.Series([run.session for scan in scans for run in scan.runs], dtype=object)
     levels = iter(read_column(cells, "The scans' sessions", notes, "levels").values.fillna(""))
@@ -80,4 +74,6 @@ def pair_sessions(
         notes, "scans", "the paired people", (s.id for s in scans if s.person in people), minor=True
     )
     own_scans.drop(lambda scan: scan not in paired, "Of neither session")
-    return Pairing((first, second), people)
+    terms = [ModelTerm("session", "levels", dict.fromkeys(pair, len(people)), [])]
+    model, values = LinearModel(np.ones((len(people), 1))), pd.DataFrame(index=list(people))
+    return Design(Formula([()], ()), values, model, terms, (first, second), people)

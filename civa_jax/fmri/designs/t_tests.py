@@ -1,19 +1,19 @@
-"""t-tests with Benjamini–Hochberg correction, for many measures at once."""
+"""Two groups, a measure and two sessions: shorthands for designs that have a t."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
 
-from civa_jax._support.notes import warn_caller
-from civa_jax._support.running_sums import RunningMoments, t_ratio
+from civa_jax._support.running_sums import RunningMoments
 from civa_jax.errors import InputError
+from civa_jax.fmri.designs.any_design import concluded, observation, observations
+from civa_jax.fmri.designs.formula import Formula
 from civa_jax.fmri.designs.linear_model import LinearModel
-from civa_jax.fmri.designs.matrix import design_matrix
+from civa_jax.fmri.designs.matrix import model_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,19 +39,9 @@ class TTest:
     second_mean: np.ndarray
 
 
-def _conclude(t: np.ndarray, df: Any, first: np.ndarray, second: np.ndarray) -> TTest:
-    p = np.asarray(2 * stats.t.sf(np.abs(t), df))
-    q = np.reshape(stats.false_discovery_control(np.atleast_1d(p), axis=-1), p.shape)
-    return TTest(
-        t=t, p=p, q=q, df=np.broadcast_to(df, p.shape), first_mean=first, second_mean=second
-    )
-
-
-def _observation(values: ArrayLike, index: int) -> np.ndarray:
-    array = np.asarray(values, float)
-    if not np.isfinite(array).all():
-        raise InputError(f"Observation {index} has non-finite values. Remove or replace them.")
-    return array
+def _t_test(t: np.ndarray, df: np.ndarray, first: np.ndarray, second: np.ndarray) -> TTest:
+    found = concluded(t, df, 1)
+    return TTest(t=t, p=found.p, q=found.q, df=found.df, first_mean=first, second_mean=second)
 
 
 def compared_groups(groups: Sequence[Any], contrast: Sequence[Any] | None) -> list[Any]:
@@ -61,12 +51,17 @@ def compared_groups(groups: Sequence[Any], contrast: Sequence[Any] | None) -> li
     return list(contrast)
 
 
-def covariate_table(covariates: pd.DataFrame | ArrayLike | None, n_people: int) -> pd.DataFrame:
-    """Return a table with a row a person."""
-    table = pd.DataFrame(index=range(n_people)) if covariates is None else pd.DataFrame(covariates)
-    if len(table) != n_people:
-        raise InputError(f"covariates has {len(table)} rows for {n_people} people.")
-    return table
+def adjusted_model(
+    tested: pd.Series, covariates: pd.DataFrame | ArrayLike | None, pooled: bool
+) -> LinearModel:
+    """Return the model of a named column and covariates, in the people who have a value of it."""
+    table = pd.DataFrame(index=tested.index) if covariates is None else pd.DataFrame(covariates)
+    if len(table) != len(tested):
+        raise InputError(f"covariates has {len(table)} rows for {len(tested)} people.")
+    names = [str(name) for name in (tested.name, *table.columns)]
+    names = [name + "'" * names[:at].count(name) for at, name in enumerate(names)]
+    table = pd.concat([tested, table.set_axis(tested.index)], axis=1).set_axis(names, axis=1)
+    return model_of(Formula.of_sum(names[0], names[1:]), table[tested.notna()], pooled)
 
 
 def group_model(
@@ -84,26 +79,10 @@ def group_model(
             f"The groups {pair} have {sizes} members, but a test needs two groups of at least 2. "
             "With more groups, name two in contrast."
         )
-    used = (labels == pair[0]) | (labels == pair[1])
-    table = covariate_table(covariates, len(labels))
-    design = design_matrix(in_first := labels[used] == pair[0], table[used])
-    model = LinearModel(design, None if pooled else in_first)
-    if model.freedom.min() < 1e-6:
-        warn_caller(
-            f"The covariates fit the group {pair[int(model.freedom[0] < 1e-6)]!r} exactly, so its "
-            "variance is unknown, and the test assumes equal variances. Use fewer covariates."
-        )
-        model = LinearModel(design)
-    return used, in_first, model
-
-
-def _observations(values: Iterable[ArrayLike], used: np.ndarray) -> Iterator[np.ndarray]:
-    count = 0
-    for count, observed in enumerate(values, 1):
-        if count <= len(used) and used[count - 1]:
-            yield _observation(observed, count - 1)
-    if count != len(used):
-        raise InputError(f"values has {count} observations for {len(used)} people.")
+    codes = np.select([labels == label for label in pair], [0, 1], -1)
+    titles = [str(label) for label in pair] if str(pair[0]) != str(pair[1]) else ["1st", "2nd"]
+    tested = pd.Series(pd.Categorical.from_codes(codes, titles, ordered=True), name="groups")
+    return codes >= 0, codes[codes >= 0] == 0, adjusted_model(tested, covariates, pooled)
 
 
 def group_test(
@@ -128,17 +107,8 @@ def group_test(
         np.float64(-3.5)
     """
     used, in_first, model = group_model(groups, contrast, covariates, pooled)
-    t, df, means = model.fit(_observations(values, used), np.array([in_first, ~in_first]))
-    return _conclude(t, df, *means)
-
-
-def association_test(
-    values: Iterable[ArrayLike], measure: np.ndarray, covariates: pd.DataFrame
-) -> TTest:
-    """Test the slope of one observation a person on a measure. Both means are of everyone."""
-    model, everyone = LinearModel(design_matrix(measure, covariates)), np.ones(len(measure), bool)
-    t, df, (mean,) = model.fit(_observations(values, everyone), everyone[None])
-    return _conclude(t, df, mean, mean)
+    t, df, means = model.fit(observations(values, used), np.array([in_first, ~in_first]))
+    return _t_test(t, df, *means)
 
 
 class PairedMoments:
@@ -152,26 +122,25 @@ class PairedMoments:
         self._sums.add(first + second)
         self._differences.add(first - second)
 
-    def test(self) -> TTest:
-        """Return the paired test of first minus second."""
-        total, change = self._sums.mean, self._differences
-        t = t_ratio(change.mean, change.variance_of_mean)
-        return _conclude(t, change.count - 1, (total + change.mean) / 2, (total - change.mean) / 2)
-
     def icc(self, axis: int | tuple[()] = ()) -> np.ndarray:
         """Return ICC(3,1) of Shrout and Fleiss, with the mean squares summed along ``axis``."""
         people, error = (each.squares.sum(axis=axis) for each in (self._sums, self._differences))
         return (people - error) / np.where(people + error > 0, people + error, 1)
 
 
-def paired_test(first: ArrayLike, second: ArrayLike) -> TTest:
-    """Test ``first - second`` against zero; both have a row a person, in the same order."""
-    one, other = _observation(first, 0), _observation(second, 1)
+def paired(first: ArrayLike, second: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same people's two observations, checked."""
+    one, other = observation(first, 0), observation(second, 1)
     if one.shape != other.shape or one.ndim == 0 or len(one) < 2:
         raise InputError(
             f"first has shape {one.shape} and second {other.shape}; a paired test needs equal "
             "shapes and at least 2 people."
         )
-    differences = one - other
-    t = t_ratio(differences.mean(axis=0), differences.var(axis=0, ddof=1) / len(one))
-    return _conclude(t, len(one) - 1, one.mean(axis=0), other.mean(axis=0))
+    return one, other
+
+
+def paired_test(first: ArrayLike, second: ArrayLike) -> TTest:
+    """Test ``first - second`` against zero; both have a row a person, in the same order."""
+    one, other = paired(first, second)
+    t, df, _ = LinearModel(np.ones((len(one), 1))).fit(one - other)
+    return _t_test(t, df, one.mean(axis=0), other.mean(axis=0))

@@ -24,6 +24,8 @@ from civa_jax.series.solve_options import (
     steps_for_new_scans,
 )
 
+TESTS = ("group", "variable", "design")  # the settings that each ask for one
+
 
 class ScanOptions(TypedDict, total=False):
     """The keywords that select scans and prepare them."""
@@ -44,7 +46,7 @@ class ScanOptions(TypedDict, total=False):
 
 
 class AnalysisOptions(TypedDict, total=False):
-    """The keywords of the time courses and the group test."""
+    """The keywords of the time courses, their connectivity and the tests."""
 
     tr: float | None
     detrend: bool
@@ -58,6 +60,8 @@ class AnalysisOptions(TypedDict, total=False):
     covariates: Sequence[str] | None
     pooled: bool
     variable: str | None
+    design: str | None
+    test: str | None
     paired: Sequence[str] | None
     permutations: int
     alpha: float
@@ -166,6 +170,8 @@ class AnalysisSettings:
     covariates: Sequence[str] = ()
     pooled: bool = False
     variable: str | None = None
+    design: str | None = None
+    test: str | None = None
     paired: Sequence[str] | None = None
     permutations: int = 0
     alpha: float = 0.05
@@ -173,8 +179,13 @@ class AnalysisSettings:
 
     @property
     def columns(self) -> list[str]:
-        """The columns of the participants table that are tested."""
+        """The columns that ``group`` and ``variable`` name."""
         return [column for column in (self.group, self.variable) if column is not None]
+
+    @property
+    def reads_table(self) -> bool:
+        """Whether a test needs the participants table."""
+        return any(getattr(self, name) is not None for name in TESTS)
 
     def covariates_of(self, column: str | None) -> list[str]:
         """Return what a column's test is adjusted for. Of two tests, each may serve the other."""
@@ -194,28 +205,37 @@ class AnalysisSettings:
             check.whole_number("permutations", self.permutations, 0)
         if self.group is None and self.contrast:
             problems.add("A group test needs the column to compare by: add --group COLUMN.")
-        elif not self.columns and (self.participants or self.covariates):
-            problems.add("A test needs its column: add --group COLUMN, or --variable COLUMN.")
+        elif not self.reads_table and (self.participants or self.covariates):
+            problems.add("A test needs its column: add --group, --variable or --design.")
+        elif self.covariates and not self.columns:
+            problems.add("--covariates goes with --group or --variable. Add them to the --design.")
+        if self.test is not None and self.design is None:
+            problems.add("--test names a term of a formula. Add --design FORMULA.")
         if self.timecourse_confounds and "{id}" not in str(self.timecourse_confounds):
             problems.add("timecourse_confounds must contain {id}, as in motion/rp_{id}.txt.")
 
     def changed(
         self, options: AnalysisOptions, stored_table: Path, manifest: Path | None
     ) -> "AnalysisSettings":
-        """Return these settings with checked changes; ``group`` or ``variable`` begins a new test.
+        """Return these settings with checked changes; each of `TESTS` begins a new test.
 
-        The covariates stay only where the other of those two tests does.
+        What two tests share stays only where the other of them does.
 
         ``stored_table`` stands in for a participants table that is no longer there. A new
         test with no table reads ``manifest``.
         """
         (changes,) = split_options(options, AnalysisSettings)
         implied: dict[str, Any] = {}
-        tests = {name: changes.get(name, vars(self)[name]) for name in ("group", "variable")}
-        if "group" in changes:
-            implied = {"contrast": None, "pooled": False}
-        if all(name in changes or column is None for name, column in tests.items()):
-            implied["covariates"] = []
+        tests = {name: changes.get(name, vars(self)[name]) for name in TESTS}
+        staying = {name for name in TESTS if name not in changes and tests[name] is not None}
+        for name, users, default in (
+            ("contrast", {"group"}, None),
+            ("test", {"design"}, None),
+            ("pooled", {"group", "design"}, False),
+            ("covariates", {"group", "variable"}, []),
+        ):
+            if users & changes.keys() and not users & staying:
+                implied[name] = default
         if all(column is None for column in tests.values()):
             implied["participants"] = None
         elif self.participants is None and manifest is not None:

@@ -16,7 +16,7 @@ from civa_jax.core.shared_maps import checked_rank
 from civa_jax.errors import InputError
 from civa_jax.fitting.data.rank_choice import must_be_singular, too_large
 from civa_jax.fmri.designs.events import Task
-from civa_jax.fmri.designs.matrix import testing_bytes
+from civa_jax.fmri.designs.linear_model import testing_bytes
 from civa_jax.fmri.designs.requested import Designs
 from civa_jax.fmri.inputs.runs.run_table import RunTable
 from civa_jax.fmri.inputs.runs.scans import Run, Scan, scans_by_person
@@ -162,7 +162,7 @@ class Plan(Generic[Source]):
         n_scans_here = 0 if self.running.scheduler else n_threads
         reading = n_scans_here * reducing + bool(self.settings.refine) * group
         writing = n_threads * own + group
-        if self.analysis.columns or len({run.entry.session for run in self.runs}) > 1:
+        if self.analysis.reads_table or len({run.entry.session for run in self.runs}) > 1:
             testing = testing_bytes(n_scans, self.n_components, n_voxels)
             writing = max(writing, testing + n_threads * own)
         solving, cached = 0, min(n_scans, MOST_PEOPLE) * maps

@@ -1,4 +1,4 @@
-"""What the report says of the tests: groups, a measure, and sessions."""
+"""What the report says of the tests: a design, groups, a measure, and sessions."""
 
 import pandas as pd
 
@@ -14,6 +14,10 @@ from civa_jax.plots.checks import plot_reliability
 _ROWS_SHOWN = 30
 
 
+def _statistic(finding: Finding) -> str:
+    return "t" if finding.record.df_term == 1 else "F"
+
+
 def _pairs(study: Study, finding: Finding, title: str, effect: str, intro: str) -> list[Section]:
     if (table := finding.pairs) is None:
         return []
@@ -22,10 +26,11 @@ def _pairs(study: Study, finding: Finding, title: str, effect: str, intro: str) 
     is_found = table[[column for column in ("q", "p_fwe") if column in table]].min(axis=1) < alpha
     found, n_discovered = table[is_found].sort_values("p"), finding.record.significant_pairs
     figure = plots.plot_t_matrix(table, *layout, alpha=alpha, title=effect)
-    pictures = [picture(figure, "t of each pair")]
+    pictures = [picture(figure, f"{_statistic(finding)} of each pair")]
     text = (
-        f"{intro} {n_discovered} of {len(table)} pairs have q < {alpha:g}. Every t is below the "
-        "diagonal, and those that survive correction are above it."
+        f"{intro} {n_discovered} of {len(table)} pairs have q < {alpha:g}. Every "
+        f"{_statistic(finding)} is below the diagonal, and those that survive correction are "
+        "above it."
     )
     if settings.permutations:
         text += (
@@ -53,7 +58,7 @@ def _maps(study: Study, finding: Finding, title: str, intro: str) -> Section:
         "some by chance."
     )
     counts = counts.sort_values(ascending=False).head(MAPS_A_PICTURE)
-    pictures = map_pictures(study, finding.maps, counts.index.tolist(), 0, "t")
+    pictures = map_pictures(study, finding.maps, counts.index.tolist(), 0, _statistic(finding))
     table = pd.DataFrame({"component": counts.index, unit: counts.to_numpy()})
     return Section(f"{title} in maps (relative)", text, pictures, table if pictures else None)
 
@@ -89,6 +94,9 @@ def finding_sections(study: Study, analysis: Analysis) -> list[Section]:
         sections.extend(_pairs(study, finding, title, effect, intro))
         sections.append(_maps(study, finding, title, intro))
 
+    if (found := analysis.design) is not None:
+        intro = methods_text.design_in_words(study, found.record)
+        add(found, "The design's effects", f"{found.record.term} in {settings.design}", intro)
     if (found := analysis.groups) is not None:
         (first, second), sizes = found.record.contrast, found.record.sizes
         intro = (

@@ -91,10 +91,43 @@ def group_test_in_words(study: Study, test: TestRecord) -> str:
     return "a pooled two-sample t-test" if settings.pooled else "Welch's two-sample t-test"
 
 
+def design_in_words(study: Study, test: TestRecord) -> str:
+    """Describe the test of a formula's term."""
+    settings, is_t = study.analysis_record.settings, test.df_term == 1
+    term = "The mean" if test.term == "1" else f"The term {test.term}"
+    of = (
+        " of each person's change, session {} minus {},".format(*p)
+        if (p := settings.paired)
+        else ""
+    )
+    variances = "one variance for all"
+    if test.variances_by:
+        variances = (
+            f"a variance for each level of {' by '.join(test.variances_by)} and "
+            + ("Satterthwaite's" if is_t else "Johansen's")
+            + " degrees of freedom"
+        )
+    signs = [
+        "{} minus {}".format(*sorted(each.levels, key=str.casefold))
+        for each in test.terms or ()
+        if is_t and len(each.levels) == 2 and each.name in test.term_columns
+    ]
+    return (
+        f"{term} in the linear model {settings.design}{of} was tested in {test.sizes[0]} people by "
+        + ("t" if is_t else f"F ({test.df_term} columns)")
+        + f", with {variances}."
+        + f" Levels enter as {listed(signs)}." * bool(signs)
+        + " A term that is part of an interaction is tested at the average of the other part."
+        * bool({*"*:/"} & {*str(settings.design)})
+    )
+
+
 def _tests(study: Study) -> list[str]:
     """Describe the tests that were made."""
     record, sentences = study.analysis_record, []
     settings = record.settings
+    if test := record.design_test:
+        sentences.append(design_in_words(study, test))
     if test := record.group_test:
         sentences.append(f"Groups were compared by {group_test_in_words(study, test)}.")
     if test := record.association_test:
@@ -114,10 +147,10 @@ def _tests(study: Study) -> list[str]:
     )
     if settings.permutations:
         sentences.append(
-            f"Family-wise p for the pairs is from the largest |t| in {settings.permutations:,} "
-            "permutations: of the labels for Welch's test, of the residuals for a linear model "
-            "(Freedman and Lane, 1983), and of their signs for a paired test and for Welch's with "
-            "covariates."
+            f"Family-wise p for the pairs is from the largest |t| or F in "
+            f"{settings.permutations:,} permutations: of the labels for Welch's test of two "
+            "groups, of the residuals for a linear model with one variance (Freedman and Lane, "
+            "1983), and otherwise of their signs."
         )
     return sentences
 

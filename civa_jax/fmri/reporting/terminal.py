@@ -33,6 +33,9 @@ def describe_study(study: Study) -> str:
             line += f", and {test.family_wise_pairs} at a family-wise p < {alpha}"
         lines.append(line)
 
+    if (test := analysis.design_test) is not None:
+        where = f"{analysis.settings.design}" + ", of the change" * bool(analysis.settings.paired)
+        tell(test, f"{test.term} in {where} ({test.sizes[0]})", "show it")
     if (test := analysis.group_test) is not None:
         first, second = (f"{g} ({n})" for g, n in zip(test.contrast, test.sizes, strict=True))
         tell(test, f"{first} minus {second}", "differ")

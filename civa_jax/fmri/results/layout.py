@@ -31,16 +31,17 @@ MANIFEST, QUALITY = "group/manifest.tsv", "group/scans.tsv"
 
 
 class TestFiles(NamedTuple):
-    """A test's table of pairs, and its sets of maps."""
+    """A test's table of pairs, and its sets of maps. Only the design's has maps of F."""
 
     pairs: str
     t: str
+    f: str
     q: str
 
 
-DIFFERENCE, ASSOCIATION, PAIRED = TESTS = [
-    TestFiles(f"group/fnc_{name}.tsv", f"group/{name}_t_maps", f"group/{name}_q_maps")
-    for name in ("difference", "association", "paired")
+DIFFERENCE, ASSOCIATION, PAIRED, DESIGN = TESTS = [
+    TestFiles(f"group/fnc_{name}.tsv", *(f"group/{name}_{each}_maps" for each in "tfq"))
+    for name in ("difference", "association", "paired", "design")
 ]
 
 
@@ -79,7 +80,7 @@ def study_paths(ids: Sequence[str], kind: Kind) -> list[str]:
     group = [FNC, RELIABILITY, SPECTRA, POWER_RATIO, GROUPS, QUALITY]
     group += [COVARIANCES, SUBGROUPS, LIKENESS, TASK_FIT, TASK_FIT_BY_SCAN]
     for test in TESTS:
-        group += [test.pairs, *kind.files(test.t), *kind.files(test.q)]
+        group += [test.pairs, *kind.files(test.t), *kind.files(test.f), *kind.files(test.q)]
     own = [subject_file(each, "fnc.tsv") for each in ids]
     group += [*low_rank_paths(kind), *pooling_paths(kind)]
     return [*fit_paths(ids, kind), *input_paths(ids), *group, *own, REPORT]

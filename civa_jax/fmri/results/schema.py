@@ -184,7 +184,9 @@ class FitRecord:
 class TestRecord:
     """Who was tested, and how many pairs and voxels of each map have q < alpha.
 
-    ``contrast`` holds two groups or sessions, or nothing for a measure.
+    ``contrast`` holds two groups or sessions, or nothing for a measure or a design. ``term`` is
+    the tested one, which reads ``term_columns`` and has ``df_term`` degrees of freedom.
+    ``variances_by`` are the factors whose groups had variances of their own.
     """
 
     contrast: list[str]
@@ -194,6 +196,10 @@ class TestRecord:
     significant_voxels: list[int]
     family_wise_pairs: int | None = None
     terms: list[ModelTerm] | None = None
+    term: str | None = None
+    term_columns: Sequence[str] = ()
+    df_term: int = 1
+    variances_by: Sequence[str] | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -204,6 +210,7 @@ class AnalysisRecord:
     group_test: TestRecord | None
     association_test: TestRecord | None = None
     paired_test: TestRecord | None = None
+    design_test: TestRecord | None = None
     warnings: list[str]
     remarks: list[str]
     ledger: list[Account] | None = None

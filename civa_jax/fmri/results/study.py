@@ -22,6 +22,7 @@ from civa_jax.fmri.results.layout import (
     ASSOCIATION,
     COVARIANCES,
     DEMIXING,
+    DESIGN,
     DIFFERENCE,
     EVIDENCE,
     FNC,
@@ -264,6 +265,11 @@ class Study:
     def fnc_paired(self) -> pd.DataFrame | None:
         """The paired test of every pair between two sessions, or None if there was none."""
         return self._pairs(PAIRED.pairs)
+
+    @property
+    def fnc_design(self) -> pd.DataFrame | None:
+        """The test of a design's term in every pair, or None if there was none."""
+        return self._pairs(DESIGN.pairs)
 
     @property
     def reliability(self) -> pd.DataFrame | None:

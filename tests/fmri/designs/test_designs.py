@@ -173,7 +173,7 @@ def test_each_of_two_tests_may_adjust_for_the_other(clean, tmp_path, no_figures)
         ("a b a b a b", {}, "holds words such as 'a'.*--group"),
         ("1 1 1 1 1 1", {}, "1 different value"),
         ("1 2 3 4 5 x", {}, "mixes numbers and text"),
-        ("0 2 4 6 8 10", {"covariates": ["order"]}, "follows from the measure"),
+        ("0 2 4 6 8 10", {"covariates": ["order"]}, "'order' follows from 'score'"),
         ("1 2 3 4 5 7", {"permutations": -1}, "permutations is -1"),
         ("1 2 3 4 5 7", {"paired": ["1", "2"]}, "must name two of the scans' sessions"),
     ],

@@ -36,7 +36,7 @@ def test_covariates_equal_statsmodels():
         model = smf.ols("y ~ patient + age + site", frame).fit()
         expected = model.tvalues["patient"], model.pvalues["patient"], model.df_resid
         np.testing.assert_allclose([ours.t[index], ours.p[index], ours.df[index]], expected)
-    with pytest.raises(InputError, match="'arm' is constant, or follows from the groups"):
+    with pytest.raises(InputError, match="'arm' follows from 'groups'"):
         fmri.group_test(values, groups, contrast=["p", "c"], covariates={"arm": groups})
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from civa_jax import CivaWarning, InputError
 from civa_jax._support.notes import Notes
-from civa_jax.fmri.designs.participants import read_design, read_participants
+from civa_jax.fmri.designs.participants import read_groups, read_participants
 from civa_jax.fmri.files.tsv import write_table
 from civa_jax.fmri.inputs.templates.labels import read_labels
 
@@ -22,7 +22,7 @@ TABLE = (
 
 def design_of(path, people, contrast, covariates):
     table = read_participants(path, dict.fromkeys(people, ()), ["group", *covariates], Notes())
-    return read_design(table, "group", contrast, covariates, Notes())
+    return read_groups(table, "group", contrast, covariates, Notes())
 
 
 @pytest.fixture
@@ -63,7 +63,7 @@ def test_a_table_saved_any_way_gives_the_same_design(design, text, encoding):
     assert found.groups.to_dict() == dict(
         zip(PEOPLE, ["patient", "témoin"] * 2 + ["témoin"], strict=True)
     )
-    assert found.covariates["age"].tolist() == [21.5, 40, 33.25, 19, 30.5]
+    assert found.values["age"].tolist() == [21.5, 40, 33.25, 19, 30.5]
 
 
 def test_groups_ignore_case_and_a_missing_value_is_reported(design):
@@ -256,7 +256,7 @@ def test_our_tables_keep_numbers_and_those_with_a_guard_still_open(design, tmp_p
     assert "\t'+ve\t-3.5\n" in text
     for stored in (text, text.replace("\t-", "\t'-")):
         found = design(stored, people=SIX, contrast=["+ve", "-ve"])
-        assert found.covariates["age"].tolist() == [-3.5, 1, 2, -4, -0.5, 7]
+        assert found.values["age"].tolist() == [-3.5, 1, 2, -4, -0.5, 7]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Connectivity between networks: its measures, and its states over time."""
