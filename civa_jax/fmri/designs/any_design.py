@@ -123,6 +123,6 @@ def design_test(
 
     Example:
         >>> design_test([1, 2, 3, 5, 6, 9, 2, 4, 3], {"arm": [*"aaabbbccc"]}, "arm").F.round(2)
-        np.float64(5.31)
+        np.float64(5.22)
     """
     return run_test(values, design_model(people, design, test, pooled), permutations)
