@@ -226,3 +226,29 @@ def checked_tr(value: object, name: str) -> float:
             f"{LONGEST_TR:g}. Correct it (2000 ms is 2)."
         )
     return seconds
+
+
+def kept_volumes(name: str, censored: Any, n_volumes: int) -> np.ndarray:
+    """Mark the volumes that are not among ``censored``: indices, a boolean for each, or None."""
+    given, kept = np.asarray([] if censored is None else censored), np.ones(n_volumes, bool)
+    are_marks = given.dtype == bool and given.shape == kept.shape
+    are_indices = given.dtype.kind in "iu" and np.isin(given, range(n_volumes)).all()
+    if given.size and not (are_marks or are_indices):
+        raise InputError(f"{name} must be indices below {n_volumes}, or a boolean for each volume.")
+    kept[given if given.size else []] = False
+    if given.size and kept.sum() < 2:
+        raise InputError(f"{name} leaves {kept.sum()} of {n_volumes} volumes. Censor fewer.")
+    return kept
+
+
+def regressor_columns(name: str, value: Any, n_volumes: int) -> np.ndarray:
+    """Return (volumes, regressors), given those, or one regressor, or None."""
+    if value is None:
+        return np.zeros((n_volumes, 0))
+    given = np.asarray(value)
+    columns = finite_array(
+        name, given[:, None] if given.ndim == 1 else given, "(volumes, regressors)"
+    )
+    if len(columns) != n_volumes:
+        raise InputError(f"{name} has {len(columns)} rows for {n_volumes} volumes.")
+    return columns

@@ -3,6 +3,7 @@
 from civa_jax.fmri.analysis.cleaning import clean_timecourses
 from civa_jax.fmri.analysis.comparison import Comparison
 from civa_jax.fmri.analysis.spectra import power_ratio, power_spectra
+from civa_jax.fmri.connectome.dynamic import Dynamics, dynamic_fnc
 from civa_jax.fmri.connectome.fnc_kinds import fnc, mean_fnc
 from civa_jax.fmri.demo import Cohort, simulate_cohort
 from civa_jax.fmri.designs.any_design import FTest, design_test
@@ -20,6 +21,7 @@ from civa_jax.fmri.results.study import Study, load_study
 __all__ = [
     "Cohort",
     "Comparison",
+    "Dynamics",
     "FTest",
     "Study",
     "TTest",
@@ -28,6 +30,7 @@ __all__ = [
     "compare_studies",
     "design_test",
     "dry_run",
+    "dynamic_fnc",
     "fit_study",
     "fnc",
     "fnc_association",

@@ -5,8 +5,13 @@ from numpy.typing import ArrayLike
 from scipy import interpolate, signal, stats
 
 from civa_jax._support.notes import warn_caller
-from civa_jax._support.validation import check_band, finite_array, positive_number
-from civa_jax.errors import InputError
+from civa_jax._support.validation import (
+    check_band,
+    finite_array,
+    kept_volumes,
+    positive_number,
+    regressor_columns,
+)
 from civa_jax.series.scaling import nuisance_basis, without
 
 _LAYOUT = "(volumes, components)"
@@ -125,20 +130,6 @@ class Cleaning:
         return _residuals(own, confounds) if confounds.size else own
 
 
-def _kept_volumes(censored: ArrayLike | None, n_volumes: int) -> np.ndarray:
-    given, kept = np.asarray([] if censored is None else censored), np.ones(n_volumes, bool)
-    are_marks = given.dtype == bool and given.shape == kept.shape
-    are_indices = given.dtype.kind in "iu" and np.isin(given, range(n_volumes)).all()
-    if given.size and not (are_marks or are_indices):
-        raise InputError(
-            f"censored must be indices below {n_volumes}, or a boolean for each volume."
-        )
-    kept[given if given.size else []] = False
-    if given.size and kept.sum() < 2:
-        raise InputError(f"censored leaves {kept.sum()} of {n_volumes} volumes. Censor fewer.")
-    return kept
-
-
 def clean_timecourses(
     timecourses: ArrayLike,
     tr: float | None = None,
@@ -166,13 +157,7 @@ def clean_timecourses(
     """
     values = finite_array("timecourses", timecourses, _LAYOUT)
     check_band(high_pass, low_pass)
-    regressors = values[:, :0]
-    if confounds is not None:
-        given = np.asarray(confounds)
-        columns = given[:, None] if given.ndim == 1 else given
-        regressors = finite_array("confounds", columns, "(volumes, regressors)")
-        if len(given) != len(values):
-            raise InputError(f"confounds has {len(given)} rows for {len(values)} volumes.")
-    cleaning = Cleaning(_kept_volumes(censored, len(values)), detrend, regressors)
+    regressors = regressor_columns("confounds", confounds, len(values))
+    cleaning = Cleaning(kept_volumes("censored", censored, len(values)), detrend, regressors)
     seconds = None if tr is None else positive_number("tr", tr)
     return cleaning.cleaned(values, seconds, despike, high_pass, low_pass)

@@ -1,9 +1,12 @@
-"""Functional network connectivity (FNC)."""
+"""Functional network connectivity (FNC): correlation, partial correlation and tangent space."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from civa_jax._support.validation import constant_rows, finite_array
+from civa_jax._support.validation import constant_rows, finite_array, real_array
 from civa_jax.errors import InputError
 
 _STACK = "(subjects, components, components)"
@@ -35,3 +38,21 @@ def mean_fnc(matrices: ArrayLike) -> np.ndarray:
     """Average (subjects, components, components) correlations through Fisher z."""
     mean = np.tanh(fisher_z(correlation_stack("matrices", matrices)).mean(axis=0))
     return np.where(np.eye(len(mean), dtype=bool), 1, mean)
+
+
+def scan_list(timecourses: Any) -> list[np.ndarray]:
+    """Return a user's (volumes, networks) arrays, if there are some and their networks agree."""
+    is_one = np.ndim(timecourses) == 2 if hasattr(timecourses, "shape") else False
+    if is_one or isinstance(timecourses, str | Mapping) or not isinstance(timecourses, Iterable):
+        raise InputError(
+            "timecourses must be a sequence of (volumes, networks) arrays. Put a single one in a "
+            "list."
+        )
+    layout = "(volumes, networks)"
+    scans = [real_array(f"timecourses[{k}]", each, layout) for k, each in enumerate(timecourses)]
+    if len(widths := sorted({each.shape[1] for each in scans})) != 1:
+        raise InputError(
+            f"timecourses has {len(scans)} scans, with {widths} networks. Give some, each as "
+            f"{layout}, with the same networks."
+        )
+    return scans

@@ -25,6 +25,16 @@ from civa_jax.series.solve_options import (
 )
 
 TESTS = ("group", "variable", "design")  # the settings that each ask for one
+CONNECTIVITIES = ("correlation", "partial", "tangent")
+WINDOW = 44.0  # seconds
+
+
+def check_states(name: str, value: Any) -> None:
+    """Refuse what is neither a number of states nor "auto"."""
+    if not isinstance(value, str):
+        check.whole_number(name, value, 2, 50)
+    elif value != "auto":
+        raise InputError(f"{name} is {value!r}; it must be a whole number or 'auto'.")
 
 
 class ScanOptions(TypedDict, total=False):
