@@ -98,9 +98,11 @@ def test_help_and_wrong_flags_import_no_numerical_library(words, code):
     assert not imported & {"jax", "numpy", "nibabel"}
 
 
-@pytest.mark.parametrize("name", ["METHODS", "SOLVERS", "STARTS", "PRESETS"])
+@pytest.mark.parametrize("name", ["METHODS", "SOLVERS", "STARTS", "PRESETS", "CONNECTIVITIES"])
 def test_the_flags_offer_the_librarys_choices(name):
-    assert list(getattr(flags, name)) == list((vars(options) | vars(solve_options))[name])
+    assert list(getattr(flags, name)) == list(
+        (vars(options) | vars(solve_options) | vars(settings))[name]
+    )
 
 
 def test_a_bare_import_reaches_names_and_modules():

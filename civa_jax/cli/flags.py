@@ -7,6 +7,7 @@ from typing import Any
 METHODS = ("iva-g", "civa-fixed", "pt-civa", "ar-civa", "tf-civa", "iva-l-sos")
 SOLVERS, STARTS = ("sweep", "quasi-newton"), ("random", "references")
 PRESETS = ("paper", "cohort")
+CONNECTIVITIES = ("correlation", "partial", "tangent")
 
 
 def _group(parser: argparse.ArgumentParser, title: str) -> Any:
@@ -238,6 +239,8 @@ def add_analysis(parser: argparse.ArgumentParser) -> None:
     add("--despike", action=switch, help="default: on")
     add("--low-pass", type=_frequency, metavar="HZ", help="default: 0.15; 'none' turns it off")
     add("--high-pass", type=_frequency, metavar="HZ", help="default: none")
+    add = _group(parser, "connectivity")
+    add("--connectivity", choices=CONNECTIVITIES, help="the measure (default: correlation)")
     add = _group(parser, "tests")
     add("--participants", metavar="FILE", help="a table with a row a person")
     add("--design", metavar="FORMULA", help="a linear model, as in 'group * age + site'")

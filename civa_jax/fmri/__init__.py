@@ -4,7 +4,7 @@ from civa_jax.fmri.analysis.cleaning import clean_timecourses
 from civa_jax.fmri.analysis.comparison import Comparison
 from civa_jax.fmri.analysis.spectra import power_ratio, power_spectra
 from civa_jax.fmri.connectome.dynamic import Dynamics, dynamic_fnc
-from civa_jax.fmri.connectome.fnc_kinds import fnc, mean_fnc
+from civa_jax.fmri.connectome.fnc_kinds import cohort_fnc, fnc, mean_fnc
 from civa_jax.fmri.demo import Cohort, simulate_cohort
 from civa_jax.fmri.designs.any_design import FTest, design_test
 from civa_jax.fmri.designs.pair_tests import (
@@ -27,6 +27,7 @@ __all__ = [
     "TTest",
     "apply_study",
     "clean_timecourses",
+    "cohort_fnc",
     "compare_studies",
     "design_test",
     "dry_run",

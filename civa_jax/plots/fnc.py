@@ -63,12 +63,13 @@ def plot_fnc(
     *,
     limit: float | None = None,
     title: str = "",
+    label: str = "Pearson r",
 ) -> Figure:
     """Draw a correlation matrix with its domain blocks; the scale is ±``limit``, or its own."""
     values = finite_array("matrix", matrix, "(components, components)")
     if names is None and isinstance(matrix, pd.DataFrame):
         names = list(matrix.columns)
-    return matrix_figure(values, names, domains, limit, "Pearson r", title)
+    return matrix_figure(values, names, domains, limit, label, title)
 
 
 def _positions(table: pd.DataFrame, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -134,6 +135,7 @@ def plot_connectograms(
     domains: Sequence[str] | None = None,
     *,
     alpha: float = 0.05,
+    label: str = "Mean r",
 ) -> Figure:
     """Draw each group's mean r for the pairs of an `fnc_difference` table that have q < alpha."""
     found = table[table["q"] < alpha]
@@ -152,7 +154,7 @@ def plot_connectograms(
         if found.empty:
             axes.text(0, 0, f"No pair has q < {alpha:g}", ha="center")
         axes.set_title(style.literal(group.removeprefix("mean_"), 40))
-    figure.colorbar(scale, ax=figure.axes, label="Mean r", shrink=0.6)
+    figure.colorbar(scale, ax=figure.axes, label=label, shrink=0.6)
     colours = style.domain_colours([domain for domain, _, _ in blocks])
     if colours:
         patches = [Patch(color=colour) for colour in colours.values()]

@@ -11,6 +11,7 @@ from civa_jax._support.notes import Notes
 from civa_jax.fmri.analysis.findings import Finding, Tester
 from civa_jax.fmri.analysis.gathering import gather
 from civa_jax.fmri.analysis.people_alike import Alike, people_alike
+from civa_jax.fmri.analysis.per_scan import write_fnc
 from civa_jax.fmri.analysis.quality import quality_table
 from civa_jax.fmri.analysis.task_fit import task_fit
 from civa_jax.fmri.designs.requested import check_analysis
@@ -29,7 +30,7 @@ class Analysis:
 
     Attributes:
         record: The ``analysis`` entry of ``summary.json``.
-        fnc: The group's mean connectivity.
+        fnc: The group's mean connectivity; for tangent space, the correlations at its origin.
         spectra: Frequencies by networks, averaged over people.
         power_ratio: Scans by networks, without the excluded.
         quality: A row a scan.
@@ -67,11 +68,11 @@ def analyse(
         "They are still in the fit, and so in the mean maps and the evidence.",
     )
     designs = check_analysis(included, settings, notes, stated=bool(study.record.settings.manifest))
-    found = gather(study, settings, set(ids), designs.people, folder, workers, notes)
+    found = gather(study, settings, people, designs.people, folder, workers, notes)
     quality = quality_table(study, found.freedom, settings.tr, ids, notes)
     write_table(folder / files.QUALITY, quality, "id")
     mean, mean_spectra, ratios = found.fnc, found.spectra, found.power_ratios
-    write_table(folder / files.FNC, pd.DataFrame(mean, networks, networks), "component")
+    write_fnc(folder / files.FNC, mean, networks)
     if mean_spectra is not None:
         write_table(folder / files.SPECTRA, mean_spectra, "frequency_hz")
     ratio_table = pd.DataFrame(ratios, networks).T

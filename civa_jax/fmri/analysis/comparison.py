@@ -52,6 +52,12 @@ def check_alike(studies: Sequence[Study], notes: Notes) -> None:
         if set(first.networks) != set(other.networks):
             problems.add(f"{both} have different networks. Fit both with one template and labels.")
         one, two = (vars(study.analysis_record.settings) for study in (first, other))
+        if one["connectivity"] != two["connectivity"] or one["connectivity"] == "tangent":
+            problems.add(
+                f"{both} have {one['connectivity']} and {two['connectivity']} connectivity, which "
+                "cannot be compared. Give both --connectivity correlation, or partial, with civa "
+                "report."
+            )
         differing = [name for name in _CLEANING if one[name] != two[name]]
         if (first.power_ratio is None) != (other.power_ratio is None):
             differing.append("tr")

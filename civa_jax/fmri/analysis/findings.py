@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from civa_jax.fmri.connectome.fnc_kinds import fisher_z
+from civa_jax.fmri.connectome.fnc_kinds import MEASURES
 from civa_jax.fmri.designs import pair_tests
 from civa_jax.fmri.designs.any_design import FTest, run_test
 from civa_jax.fmri.designs.formula import name_of
@@ -80,7 +80,8 @@ class Tester:
 
     def _pair_values(self, ids: list[str]) -> np.ndarray:
         upper = np.triu_indices(len(self.matrices[ids[0]]), 1)
-        return fisher_z([self.matrices[each][upper] for each in ids]).mean(axis=0)
+        scaled = MEASURES[self.settings.connectivity].scaled
+        return scaled([self.matrices[each][upper] for each in ids]).mean(axis=0)
 
     def _table(
         self,
@@ -128,7 +129,8 @@ class Tester:
         alpha, study, model, pairs = self.settings.alpha, self.study, design.model, None
         if len(study.networks) > 1:
             names = pair_tests.pair_names(study.networks)
-            pairs = self._table(design, names, self._pair_values, np.tanh, effects)
+            back = MEASURES[self.settings.connectivity].back
+            pairs = self._table(design, names, self._pair_values, back, effects)
             write_table(self.folder / files.pairs, pairs)
         statistic, q = self._maps(design, icc)
         write = functools.partial(write_maps, names=study.names, space=study.space)

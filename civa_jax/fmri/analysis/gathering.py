@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,10 +11,11 @@ import pandas as pd
 
 from civa_jax._support.notes import Notes
 from civa_jax._support.running_sums import RunningMoments
-from civa_jax.fmri.analysis.per_scan import analyse_scan
-from civa_jax.fmri.connectome.fnc_kinds import fisher_z, mean_fnc
+from civa_jax.fmri.analysis.per_scan import analyse_scan, write_fnc
+from civa_jax.fmri.connectome.fnc_kinds import fisher_z, mean_fnc, measured, tangent_origin
 from civa_jax.fmri.inputs.runs.scans import by_person
 from civa_jax.fmri.inputs.settings import AnalysisSettings
+from civa_jax.fmri.results.layout import subject_file
 from civa_jax.fmri.results.study import Study
 from civa_jax.fmri.workers import Workers
 
@@ -29,6 +30,7 @@ class Gathered(NamedTuple):
         freedom: Each scan's degrees of freedom, and those in the band.
         power_ratios: Each scan's, where it has any.
         task_fits: Each scan's, if there is a task.
+        timecourses: Each scan's as cleaned, if the settings need them.
     """
 
     fnc: np.ndarray
@@ -37,6 +39,7 @@ class Gathered(NamedTuple):
     freedom: dict[str, tuple[int, float]]
     power_ratios: dict[str, np.ndarray]
     task_fits: dict[str, np.ndarray]
+    timecourses: dict[str, np.ndarray]
 
 
 class _MeanSpectra:
@@ -63,21 +66,40 @@ class _MeanSpectra:
         return pd.DataFrame(sum(resampled) / self._count, common, networks)
 
 
+def _other_measure(
+    found: Gathered, kind: str, people: Mapping[str, list[str]], study: Study, folder: Path
+) -> Gathered:
+    """Put another measure in the place of correlation. nilearn is not safe on threads."""
+    included = [found.timecourses[each] for ids in people.values() for each in ids]
+    origin = tangent_origin(included) if kind == "tangent" else None
+    matrices = {scan: measured(own, kind, origin) for scan, own in found.timecourses.items()}
+    for scan, matrix in matrices.items():
+        write_fnc(folder / subject_file(scan, "fnc.tsv"), matrix, study.networks)
+    if origin is None:
+        mean = mean_fnc([mean_fnc([matrices[each] for each in ids]) for ids in people.values()])
+    else:  # departures average to nothing
+        mean = origin.mean_ / np.sqrt(np.outer(*[np.diag(origin.mean_)] * 2))
+    return found._replace(fnc=mean, matrices=matrices)
+
+
 def gather(
     study: Study,
     settings: AnalysisSettings,
-    included: Container[str],
+    people: Mapping[str, list[str]],
     tested: Container[str],
     folder: Path,
     workers: Workers,
     notes: Notes,
 ) -> Gathered:
-    """Analyse every scan and write its FNC. The ``tested`` people's scans keep theirs in memory."""
+    """Analyse every scan and write its FNC. The ``tested`` people's scans keep theirs in memory.
+
+    ``people`` are those who are included, with their included scans.
+    """
     scans = [study.record.inputs.scans[index] for index in by_person(study.record.inputs.scans)]
     mean, spectra, found = (
         RunningMoments(),
         _MeanSpectra(),
-        Gathered(np.empty(0), None, {}, {}, {}, {}),
+        Gathered(np.empty(0), None, {}, {}, {}, {}, {}),
     )
     task = functools.partial(analyse_scan, study.for_workers(), settings, folder)
     with workers.mapped(task, scans, "Connectivity") as results:
@@ -90,9 +112,11 @@ def gather(
                     found.power_ratios[subject] = np.mean(each.power_ratios, axis=0)
                 if each.task_fit.size:
                     found.task_fits[subject] = each.task_fit
+                if each.timecourses is not None:
+                    found.timecourses[subject] = each.timecourses
                 for caution in each.cautions:
                     notes.about(*caution)
-                if subject in included:
+                if subject in people.get(person, ()):
                     used[subject] = each
             if used:
                 mean.add(fisher_z(mean_fnc([each.fnc for each in used.values()])))
@@ -101,4 +125,7 @@ def gather(
                 found.matrices.update({subject: each.fnc for subject, each in used.items()})
     notes.flush()
     matrix = np.where(np.eye(len(mean.mean), dtype=bool), 1, np.tanh(mean.mean))
-    return found._replace(fnc=matrix, spectra=spectra.table(study.networks))
+    found = found._replace(fnc=matrix, spectra=spectra.table(study.networks))
+    if settings.connectivity == "correlation":
+        return found
+    return _other_measure(found, settings.connectivity, people, study, folder)

@@ -27,6 +27,7 @@ class ScanAnalysis(NamedTuple):
     """A scan's FNC, its runs' spectra and power ratios where they exist, and what is left of it.
 
     ``cautions`` are pairs of a run's id and a message. ``task_fit`` is (N, conditions), or empty.
+    ``timecourses`` are the kept volumes as cleaned, if the settings need them.
     """
 
     fnc: np.ndarray
@@ -36,6 +37,7 @@ class ScanAnalysis(NamedTuple):
     in_band: float
     cautions: list[tuple[str, str]]
     task_fit: np.ndarray
+    timecourses: np.ndarray | None = None
 
 
 def _reread(run: RunRecord, values: np.ndarray, strategy: str, into: ScanAnalysis) -> np.ndarray:
@@ -71,12 +73,17 @@ def _spectrum(values: np.ndarray, tr: float | None, run: str, into: ScanAnalysis
             into.cautions.append((run, str(error)))
 
 
+def write_fnc(path: Path, matrix: np.ndarray, networks: list[str]) -> None:
+    """Write a matrix of connectivity."""
+    write_table(path, pd.DataFrame(matrix, networks, networks), "component")
+
+
 def analyse_scan(
     study: Study, settings: AnalysisSettings, folder: Path, scan: ScanRecord
 ) -> ScanAnalysis:
     """Clean each run once, of the fit's confounds together with all that is asked for now.
 
-    The FNC is also written, under ``folder``.
+    Their correlations are also written under ``folder``, if they are the measure of FNC.
     """
     networks, stored = study.networks, study.confounds(scan)
     every = study.timecourses(scan.id)
@@ -107,9 +114,11 @@ def analyse_scan(
             f"The trend and the confounds leave {scan.id} with {n_left} degrees of freedom, so "
             "nothing to correlate. Use fewer confounds, or fit without this scan."
         )
-    matrix = fnc(np.concatenate(cleaned))
-    path = folder / layout.subject_file(scan.id, "fnc.tsv")
-    write_table(path, pd.DataFrame(matrix, networks, networks), "component")
+    matrix = fnc(joined := np.concatenate(cleaned))
+    if settings.connectivity == "correlation":
+        write_fnc(folder / layout.subject_file(scan.id, "fnc.tsv"), matrix, networks)
+    if settings.holds_timecourses:
+        found = found._replace(timecourses=joined)
     if with_task:
         observed, expected = np.hsplit(np.concatenate(residuals), [every.shape[1]])
         found = found._replace(task_fit=correlations(observed, expected))

@@ -1,12 +1,18 @@
 """Functional network connectivity (FNC): correlation, partial correlation and tangent space."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from civa_jax._support.validation import constant_rows, finite_array, real_array
+from civa_jax._support.validation import (
+    constant_rows,
+    finite_array,
+    one_of,
+    real_array,
+    standardised,
+)
 from civa_jax.errors import InputError
 
 _STACK = "(subjects, components, components)"
@@ -17,11 +23,50 @@ def fisher_z(correlations: ArrayLike) -> np.ndarray:
     return np.arctanh(np.clip(correlations, -1 + 1e-15, 1 - 1e-15))
 
 
+class Measure(NamedTuple):
+    """A kind of connectivity.
+
+    Attributes:
+        label: For a colour bar.
+        words: What it is, to follow "connectivity is".
+        tested_as: The name of the scale on which it is averaged and tested.
+        scaled: The way to that scale, and ``back`` the way back.
+    """
+
+    label: str
+    words: str
+    tested_as: str = "Fisher z"
+    scaled: Callable[..., np.ndarray] = fisher_z
+    back: Callable[..., np.ndarray] = np.tanh
+
+
+_SHRUNK = "the standardised time courses' Ledoit–Wolf covariance, by nilearn"
+MEASURES = {
+    "correlation": Measure("Pearson r", "the Pearson correlation of the time courses"),
+    "partial": Measure("Partial r", f"the partial correlation from {_SHRUNK}"),
+    "tangent": Measure(
+        "Tangent coordinate",
+        f"the departure, in the tangent space at the scans' geometric mean, of {_SHRUNK}",
+        "the tangent coordinate",
+        np.asarray,
+        np.asarray,
+    ),
+}
+
+
+def _varying(name: str, timecourses: ArrayLike) -> np.ndarray:
+    values = finite_array(name, timecourses, "(volumes, components)")
+    if (constant := np.flatnonzero(constant_rows(values.T))).size:
+        raise InputError(
+            f"Time courses {constant.tolist()} are constant and have no correlation. Leave them "
+            f"out of {name}."
+        )
+    return values
+
+
 def fnc(timecourses: ArrayLike) -> np.ndarray:
     """Return the Pearson correlations between the columns of (volumes, components)."""
-    values = finite_array("timecourses", timecourses, "(volumes, components)")
-    if (constant := np.flatnonzero(constant_rows(values.T))).size:
-        raise InputError(f"Time courses {constant.tolist()} are constant and have no correlation.")
+    values = _varying("timecourses", timecourses)
     matrix = np.atleast_2d(np.corrcoef(values, rowvar=False))
     return np.where(np.eye(len(matrix), dtype=bool), 1, (matrix + matrix.T) / 2)
 
@@ -56,3 +101,43 @@ def scan_list(timecourses: Any) -> list[np.ndarray]:
             f"{layout}, with the same networks."
         )
     return scans
+
+
+def _by_nilearn(kind: str, scans: Sequence[np.ndarray]) -> Any:
+    from nilearn.connectome import ConnectivityMeasure  # slow to import
+
+    return ConnectivityMeasure(kind=kind).fit([standardised(each.T).T for each in scans])
+
+
+def tangent_origin(scans: Sequence[np.ndarray]) -> Any:
+    """Return nilearn's tangent space at the geometric mean of these scans."""
+    if len(scans) < 2:
+        raise InputError(
+            "Tangent connectivity is each scan's departure from the mean of all, so it needs at "
+            "least 2 scans. Add some, or choose correlation or partial."
+        )
+    return _by_nilearn("tangent", scans)
+
+
+def measured(scan: np.ndarray, kind: str, origin: Any = None) -> np.ndarray:
+    """Return a scan's matrix. A tangent one is at the ``origin`` from `tangent_origin`."""
+    if kind == "correlation":
+        return fnc(scan)
+    if kind == "partial":
+        return _by_nilearn("partial correlation", [scan]).mean_
+    return origin.transform([standardised(scan.T).T] * 2)[0]  # nilearn refuses a single one
+
+
+def cohort_fnc(
+    timecourses: Sequence[ArrayLike],
+    kind: Literal["correlation", "partial", "tangent"] = "correlation",
+) -> np.ndarray:
+    """Return (K, N, N) connectivity, from a (volumes, N) array for each of K scans.
+
+    "partial" and "tangent" are nilearn's, from the Ledoit–Wolf covariance of the standardised time
+    courses. A tangent matrix is a departure from the mean of these scans, so give all at once.
+    """
+    one_of("kind", kind, MEASURES)
+    scans = [_varying(f"timecourses[{k}]", each) for k, each in enumerate(scan_list(timecourses))]
+    origin = tangent_origin(scans) if kind == "tangent" else None
+    return np.array([measured(scan, kind, origin) for scan in scans])

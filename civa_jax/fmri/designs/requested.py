@@ -132,6 +132,11 @@ def check_analysis(
         files[person] += [run.path] if run.path and not stated else []
         with problems.caught():
             timecourse_confounds(run, settings)
+    if complete and settings.connectivity == "tangent" and len(scans) < 2:
+        problems.add(
+            "Tangent connectivity is each scan's departure from the mean of all, so it needs at "
+            "least 2 scans. Add some, or give --connectivity correlation."
+        )
     notes, table = notes.apart(), None
     with problems.caught():
         names = [*_tested_columns(settings), *settings.covariates]

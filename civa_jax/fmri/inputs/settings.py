@@ -64,6 +64,7 @@ class AnalysisOptions(TypedDict, total=False):
     despike: bool
     low_pass: float | None
     high_pass: float | None
+    connectivity: Literal["correlation", "partial", "tangent"]
     participants: PathLike | None
     group: str | None
     contrast: Sequence[str] | None
@@ -174,6 +175,7 @@ class AnalysisSettings:
     despike: bool = True
     low_pass: float | None = 0.15
     high_pass: float | None = None
+    connectivity: str = "correlation"
     participants: PathLike | None = None
     group: str | None = None
     contrast: Sequence[str] | None = None
@@ -197,6 +199,11 @@ class AnalysisSettings:
         """Whether a test needs the participants table."""
         return any(getattr(self, name) is not None for name in TESTS)
 
+    @property
+    def holds_timecourses(self) -> bool:
+        """Whether all scans' cleaned time courses are in memory together."""
+        return self.connectivity != "correlation"
+
     def covariates_of(self, column: str | None) -> list[str]:
         """Return what a column's test is adjusted for. Of two tests, each may serve the other."""
         own = key_of(column or "") if len(self.columns) > 1 else None
@@ -213,6 +220,8 @@ class AnalysisSettings:
                 checked_tr(self.tr, "tr")
         with problems.caught():
             check.whole_number("permutations", self.permutations, 0)
+        with problems.caught():
+            check.one_of("connectivity", self.connectivity, CONNECTIVITIES)
         if self.group is None and self.contrast:
             problems.add("A group test needs the column to compare by: add --group COLUMN.")
         elif not self.reads_table and (self.participants or self.covariates):
@@ -286,7 +295,7 @@ def inherited(
     }
     new_fit = dataclasses.replace(fit, **selection | preparing)
     analysing.pop("exclude", None)
-    cleaning = ("detrend", "despike", "low_pass", "high_pass", "alpha")
+    cleaning = ("detrend", "despike", "low_pass", "high_pass", "connectivity", "alpha")
     new_analysis = AnalysisSettings(
         **{name: getattr(analysis, name) for name in cleaning} | analysing
     )
@@ -298,6 +307,11 @@ def inherited(
         notes.warn(
             "The earlier result's time courses were cleared of confounds, and these are not. To "
             "compare their connectivity, give --timecourse-confounds here or to civa report."
+        )
+    if new_analysis.connectivity == "tangent":
+        notes.remark(
+            "Tangent connectivity is taken at the mean of these scans, so it cannot be compared "
+            "with the earlier result's."
         )
     return new_fit, new_analysis
 

@@ -165,6 +165,11 @@ class Plan(Generic[Source]):
         if self.analysis.reads_table or len({run.entry.session for run in self.runs}) > 1:
             testing = testing_bytes(n_scans, self.n_components, n_voxels)
             writing = max(writing, testing + n_threads * own)
+        if self.analysis.holds_timecourses:
+            columns = sum(
+                r.n_volumes * (2 * self.n_components + r.confounds.shape[1]) for r in self.runs
+            )
+            writing += 8 * columns
         solving, cached = 0, min(n_scans, MOST_PEOPLE) * maps
         if isinstance(self.template, Template):
             solving, cached = self._solving(n_voxels, n_threads, self.rank(n_voxels))

@@ -1,5 +1,6 @@
 """The folder and the report of a comparison of methods."""
 
+import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ from civa_jax._support.notes import Notes
 from civa_jax._support.validation import PathLike, as_list, fraction, positive_number
 from civa_jax.errors import InputError
 from civa_jax.fmri.analysis.comparison import Comparison, check_alike, compare
+from civa_jax.fmri.connectome.fnc_kinds import MEASURES
 from civa_jax.fmri.files.tsv import write_table
 from civa_jax.fmri.inputs.identity.scan_ids import safe_id
 from civa_jax.fmri.inputs.templates.labels import unique_names
@@ -35,8 +37,10 @@ def _sections(comparison: Comparison, studies: dict[str, Study], alpha: float) -
     ]
     means = {name: study.fnc().loc[layout[0], layout[0]] for name, study in studies.items()}
     limit = max(np.abs(np.triu(mean, 1)).max() for mean in means.values())
+    scale = MEASURES[first.analysis_record.settings.connectivity].label
+    draw = functools.partial(plots.plot_fnc, limit=limit, label=scale)
     matrices = [
-        picture(plots.plot_fnc(mean, *layout, limit=limit, title=name), f"Mean FNC of {name}")
+        picture(draw(mean, *layout, title=name), f"Mean FNC of {name}")
         for name, mean in means.items()
     ]
     tests = [

@@ -5,6 +5,7 @@ import pandas as pd
 from civa_jax import plots
 from civa_jax.fmri.analysis.analyse import Analysis
 from civa_jax.fmri.analysis.findings import Finding
+from civa_jax.fmri.connectome.fnc_kinds import MEASURES
 from civa_jax.fmri.reporting import methods_text
 from civa_jax.fmri.reporting.map_pictures import MAPS_A_PICTURE, map_pictures
 from civa_jax.fmri.reporting.page import Section, picture
@@ -38,8 +39,10 @@ def _pairs(study: Study, finding: Finding, title: str, effect: str, intro: str) 
             f"a family-wise p (p_fwe) below {alpha:g}."
         )
     if finding.record.contrast and n_discovered:
-        figure = plots.plot_connectograms(table, *layout, alpha=alpha)
-        pictures.append(picture(figure, "Each side's mean r for the significant pairs"))
+        figure = plots.plot_connectograms(
+            table, *layout, alpha=alpha, label=MEASURES[settings.connectivity].label
+        )
+        pictures.append(picture(figure, "Each side's mean for the significant pairs"))
     elif finding.record.contrast:
         text += " With no significant pair there is no connectogram."
     text += f" The table has the strongest {_ROWS_SHOWN}." * (len(found) > _ROWS_SHOWN)

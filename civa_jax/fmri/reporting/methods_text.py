@@ -3,6 +3,7 @@
 from civa_jax._support.notes import listed
 from civa_jax.fitting.data.density_voxels import needs_mention
 from civa_jax.fmri.analysis.quality import FLAGS
+from civa_jax.fmri.connectome.fnc_kinds import MEASURES
 from civa_jax.fmri.inputs.runs import confounds as tables
 from civa_jax.fmri.inputs.templates.catalogue import CATALOGUE
 from civa_jax.fmri.results.schema import TestRecord
@@ -141,9 +142,10 @@ def _tests(study: Study) -> list[str]:
     if not sentences:
         return []
     sentences.append(
-        f"Tests were on Fisher z for each pair, and on the {study.kind.unit} of each map. The "
-        f"false discovery rate was held at {settings.alpha:g} (Benjamini and Hochberg, 1995) over "
-        "all pairs, and within each map. Maps have unit variance, so effects in them are relative."
+        f"Tests were on {MEASURES[settings.connectivity].tested_as} for each pair, and on the "
+        f"{study.kind.unit} of each map. The false discovery rate was held at {settings.alpha:g} "
+        "(Benjamini and Hochberg, 1995) over all pairs, and within each map. Maps have unit "
+        "variance, so effects in them are relative."
     )
     if settings.permutations:
         sentences.append(
@@ -210,6 +212,7 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
     fit, sizes = study.record.settings, study.record.sizes
     analysis = study.analysis_record.settings
     origin, excluded = study.record.applied_from, study.record.inputs.excluded
+    measure = MEASURES[analysis.connectivity]
     strategy = f"confounds (the {fit.confounds} strategy)"
     preparing = _steps(
         (fit.drop_volumes, f"cut by its first {fit.drop_volumes} volumes"),
@@ -276,8 +279,8 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
         has_spectra
         and "Spectra are multitaper estimates (time-bandwidth 3, 5 tapers), taken before any "
         "despiking and filtering.",
-        "Functional network connectivity is the Pearson correlation of the time courses, averaged "
-        "through Fisher z, first within each person.",
+        f"Functional network connectivity is {measure.words}. It was averaged as "
+        f"{measure.tested_as}, first within each person.",
         *_tests(study),
     ]
     return " ".join(sentence for sentence in sentences if isinstance(sentence, str) and sentence)

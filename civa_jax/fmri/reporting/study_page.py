@@ -7,6 +7,7 @@ import numpy as np
 from civa_jax import plots
 from civa_jax._support.notes import listed
 from civa_jax.fmri.analysis.analyse import Analysis
+from civa_jax.fmri.connectome.fnc_kinds import MEASURES
 from civa_jax.fmri.reporting import methods_text
 from civa_jax.fmri.reporting.evidence_section import evidence_in_brief, evidence_section
 from civa_jax.fmri.reporting.findings_section import finding_sections
@@ -130,6 +131,16 @@ def _task(study: Study, analysis: Analysis) -> list[Section]:
     ]
 
 
+def _connectivity(study: Study, analysis: Analysis) -> Section:
+    kind = analysis.record.settings.connectivity
+    label, shown = MEASURES[kind].label, "It is averaged over people."
+    if kind == "tangent":
+        label, shown = "Pearson r", "Departures average to nothing, so the picture is of that mean."
+    figure = plots.plot_fnc(analysis.fnc, study.networks, study.domains, label=label)
+    text = f"After cleaning, connectivity is {MEASURES[kind].words}. {shown}"
+    return Section("Connectivity", text, [picture(figure, "Mean functional network connectivity")])
+
+
 def _spectra(study: Study, analysis: Analysis) -> Section:
     if analysis.spectra is None:
         return Section("Spectra", "Skipped: no scan has a known TR and enough volumes.")
@@ -179,7 +190,6 @@ def _runs(study: Study) -> Section:
 
 def write_study_report(study: Study, analysis: Analysis, path: Path) -> None:
     """Write ``report.html``."""
-    figure = plots.plot_fnc(analysis.fnc, study.networks, study.domains)
     paragraph = methods_text.methods_paragraph(study, analysis.spectra is not None)
     sections = [
         evidence_section(study),
@@ -188,11 +198,7 @@ def write_study_report(study: Study, analysis: Analysis, path: Path) -> None:
         *_pooling(study),
         people_section(study, analysis.alike),
         *_task(study, analysis),
-        Section(
-            "Connectivity",
-            "The correlation between the networks' cleaned time courses, averaged over people.",
-            [picture(figure, "Mean functional network connectivity")],
-        ),
+        _connectivity(study, analysis),
         _spectra(study, analysis),
         *finding_sections(study, analysis),
         _runs(study),

@@ -222,7 +222,10 @@ class Study:
         return pd.DataFrame(self._numbers(name, (n_volumes, len(self.names))), columns=self.names)
 
     def fnc(self, subject: str | None = None) -> pd.DataFrame:
-        """Return a subject's connectivity as Pearson r, or by default the group's mean."""
+        """Return a subject's connectivity, or by default the group's mean.
+
+        It is Pearson r, unless the analysis had another ``connectivity``.
+        """
         name = FNC if subject is None else subject_file(self._scan(subject).id, "fnc.tsv")
         networks = self.networks
         values = self._numbers(name, (len(networks), len(networks)), labelled=True)
