@@ -18,7 +18,7 @@ def _frequency(text: str) -> float | None:
     return None if text.lower() in ("none", "off", "0") else float(text)
 
 
-def _components(text: str) -> int | str:
+def _count(text: str) -> int | str:
     try:
         return "auto" if text.lower() == "auto" else int(text)
     except ValueError:
@@ -26,7 +26,7 @@ def _components(text: str) -> int | str:
 
 
 def _rank(text: str) -> int | str:
-    return "full" if text.lower() == "full" else _components(text)
+    return "full" if text.lower() == "full" else _count(text)
 
 
 def _density(text: str) -> float | str:
@@ -147,7 +147,7 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--components",
-        type=_components,
+        type=_count,
         metavar="N",
         help="a number, or auto to estimate it (default: a few more than the references)",
     )
@@ -241,6 +241,9 @@ def add_analysis(parser: argparse.ArgumentParser) -> None:
     add("--high-pass", type=_frequency, metavar="HZ", help="default: none")
     add = _group(parser, "connectivity")
     add("--connectivity", choices=CONNECTIVITIES, help="the measure (default: correlation)")
+    add("--dynamic", action=switch, help="find states in sliding windows, and test for change")
+    add("--window", type=float, metavar="SECONDS", help="of --dynamic (default: 44)")
+    add("--states", type=_count, metavar="COUNT", help="of --dynamic (default: auto)")
     add = _group(parser, "tests")
     add("--participants", metavar="FILE", help="a table with a row a person")
     add("--design", metavar="FORMULA", help="a linear model, as in 'group * age + site'")

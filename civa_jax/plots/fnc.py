@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.cm import ScalarMappable
@@ -16,8 +15,6 @@ from numpy.typing import ArrayLike
 from civa_jax._support.validation import finite_array
 from civa_jax.errors import InputError
 from civa_jax.plots import style
-
-_DIVERGING = matplotlib.colormaps["RdBu_r"].with_extremes(bad="#d0d4d9")
 
 
 def matrix_figure(
@@ -37,7 +34,9 @@ def matrix_figure(
     limit = limit or largest or 1
     figure = style.new_figure(inches + 2.9, inches + 1.7, square_axes=True)
     axes = figure.subplots()
-    image = axes.imshow(shown, cmap=_DIVERGING, vmin=-limit, vmax=limit, interpolation="nearest")
+    image = axes.imshow(
+        shown, cmap=style.DIVERGING, vmin=-limit, vmax=limit, interpolation="nearest"
+    )
     for axis in (axes.xaxis, axes.yaxis):
         style.name_ticks(axis, style.labels_for(names, size), inches)
     if blocks := style.domain_blocks(domains, size):

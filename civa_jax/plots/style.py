@@ -15,6 +15,7 @@ from civa_jax.errors import InputError
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d95f02", "#9aa3ad"
 SEQUENTIAL = matplotlib.colormaps["viridis"].with_extremes(bad="#d0d4d9")
+DIVERGING = matplotlib.colormaps["RdBu_r"].with_extremes(bad="#d0d4d9")
 _MOST_TICKS = 110
 
 

@@ -10,6 +10,7 @@ from civa_jax._support.ledger import Sieve, ledger_of
 from civa_jax._support.notes import Notes
 from civa_jax.fmri.analysis.findings import Finding, Tester
 from civa_jax.fmri.analysis.gathering import gather
+from civa_jax.fmri.analysis.over_time import OverTime, over_time
 from civa_jax.fmri.analysis.people_alike import Alike, people_alike
 from civa_jax.fmri.analysis.per_scan import write_fnc
 from civa_jax.fmri.analysis.quality import quality_table
@@ -38,6 +39,7 @@ class Analysis:
         association: The test of a continuous measure.
         sessions: The paired test.
         design: The test of a formula's term.
+        dynamics: The states of connectivity.
         alike: What Σ says of the people.
         task_fit: A row for each component and condition.
     """
@@ -51,6 +53,7 @@ class Analysis:
     association: Finding | None
     sessions: Finding | None
     design: Finding | None
+    dynamics: OverTime | None
     alike: Alike | None
     task_fit: pd.DataFrame | None
 
@@ -67,7 +70,8 @@ def analyse(
         notes.remark,
         "They are still in the fit, and so in the mean maps and the evidence.",
     )
-    designs = check_analysis(included, settings, notes, stated=bool(study.record.settings.manifest))
+    stated = bool(study.record.settings.manifest)
+    designs = check_analysis(included, settings, len(networks), notes, stated=stated)
     found = gather(study, settings, people, designs.people, folder, workers, notes)
     quality = quality_table(study, found.freedom, settings.tr, ids, notes)
     write_table(folder / files.QUALITY, quality, "id")
@@ -82,7 +86,10 @@ def analyse(
 
     if designs.cells is not None:
         write_table(folder / files.GROUPS, designs.cells, "participant_id")
-    tester = Tester(study, settings, people, found.matrices, folder, workers)
+    dynamics = None
+    if settings.dynamic:
+        dynamics = over_time(included, found.cleaned, networks, settings, folder, workers, notes)
+    tester = Tester(study, settings, people, found.matrices, dynamics, folder, workers)
     groups = tester.groups(designs.groups) if designs.groups else None
     association = tester.association(designs.association) if designs.association else None
     sessions = tester.sessions(designs.sessions) if designs.sessions else None
@@ -95,6 +102,7 @@ def analyse(
         association_test=association.record if association else None,
         paired_test=sessions.record if sessions else None,
         design_test=design.record if design else None,
+        dynamics=dynamics.record if dynamics else None,
         warnings=notes.warnings,
         remarks=notes.remarks,
         ledger=[*ledger_of(notes), *designs.ledger],
@@ -109,6 +117,7 @@ def analyse(
         association,
         sessions,
         design,
+        dynamics,
         alike,
         task,
     )

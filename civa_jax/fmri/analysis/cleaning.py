@@ -119,15 +119,15 @@ class Cleaning:
         despike: bool,
         high_pass: float | None,
         low_pass: float | None,
-    ) -> np.ndarray:
-        """Return the kept volumes after every step."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the kept volumes after every step, and the filtered confounds that were used."""
         own = without(values[self._kept], self._model)
         own = _despiked(own, self._span) if despike else own
         both = _bridged(np.hstack([own, self._confounds]), self._span)
         own, confounds = np.hsplit(
             _filtered(both, tr, high_pass, low_pass)[self._span], [own.shape[1]]
         )
-        return _residuals(own, confounds) if confounds.size else own
+        return _residuals(own, confounds) if confounds.size else own, confounds
 
 
 def clean_timecourses(
@@ -160,4 +160,4 @@ def clean_timecourses(
     regressors = regressor_columns("confounds", confounds, len(values))
     cleaning = Cleaning(kept_volumes("censored", censored, len(values)), detrend, regressors)
     seconds = None if tr is None else positive_number("tr", tr)
-    return cleaning.cleaned(values, seconds, despike, high_pass, low_pass)
+    return cleaning.cleaned(values, seconds, despike, high_pass, low_pass)[0]

@@ -1,4 +1,4 @@
-"""A study's tests, each of its connectivity and of its maps."""
+"""A study's tests, each of its connectivity, its maps and any dynamics."""
 
 import dataclasses
 import functools
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from civa_jax.fmri.analysis.over_time import OverTime
 from civa_jax.fmri.connectome.fnc_kinds import MEASURES
 from civa_jax.fmri.designs import pair_tests
 from civa_jax.fmri.designs.any_design import FTest, run_test
@@ -35,12 +36,14 @@ class Finding(NamedTuple):
     Attributes:
         pairs: A row for each pair of networks; None if there is only one network.
         maps: (N, V): t, or else F, where q < alpha, and 0 elsewhere.
+        dynamics: A row for each measure of dynamic connectivity, if there is that.
         reliability: For sessions, a row for each network.
     """
 
     record: TestRecord
     pairs: pd.DataFrame | None
     maps: np.ndarray
+    dynamics: pd.DataFrame | None
     reliability: pd.DataFrame | None = None
 
 
@@ -70,6 +73,7 @@ class Tester:
     settings: AnalysisSettings
     people: Mapping[str, list[str]]
     matrices: Mapping[str, np.ndarray]
+    dynamics: OverTime | None
     folder: Path
     workers: Workers
 
@@ -97,6 +101,19 @@ class Tester:
         test = run_test(values, design.model, self.settings.permutations)
         further = None if effects is None else effects(test, sides, back)
         return pd.DataFrame({**labels, **pair_tests.result_columns(test, further)})
+
+    def _dynamics(self, design: Design, path: str, effects: Effects | None) -> pd.DataFrame | None:
+        if (found := self.dynamics) is None:
+            return None
+
+        def values_of(ids: list[str]) -> np.ndarray:
+            return np.array([*found.measures(ids).values()])
+
+        names = {"measure": [*found.measures([*found.places])]}
+        write_table(
+            self.folder / path, table := self._table(design, names, values_of, np.asarray, effects)
+        )
+        return table
 
     def _maps(self, design: Design, icc: list[float] | None) -> np.ndarray:
         """Test every value of every map, a few maps at a time, and return t or F, and q.
@@ -161,7 +178,8 @@ class Tester:
             df_term=model.n_tested,
             variances_by=model.grouped_by,
         )
-        return Finding(record, pairs, np.where(q < alpha, statistic, 0).astype(np.float32))
+        shown = np.where(q < alpha, statistic, 0).astype(np.float32)
+        return Finding(record, pairs, shown, self._dynamics(design, files.dynamics, effects))
 
     def design(self, design: Design) -> Finding:
         """Test a formula's term."""

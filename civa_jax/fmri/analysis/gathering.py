@@ -30,7 +30,7 @@ class Gathered(NamedTuple):
         freedom: Each scan's degrees of freedom, and those in the band.
         power_ratios: Each scan's, where it has any.
         task_fits: Each scan's, if there is a task.
-        timecourses: Each scan's as cleaned, if the settings need them.
+        cleaned: Each scan's time courses and confounds, if the settings need them.
     """
 
     fnc: np.ndarray
@@ -39,7 +39,7 @@ class Gathered(NamedTuple):
     freedom: dict[str, tuple[int, float]]
     power_ratios: dict[str, np.ndarray]
     task_fits: dict[str, np.ndarray]
-    timecourses: dict[str, np.ndarray]
+    cleaned: dict[str, tuple[np.ndarray, np.ndarray]]
 
 
 class _MeanSpectra:
@@ -70,9 +70,9 @@ def _other_measure(
     found: Gathered, kind: str, people: Mapping[str, list[str]], study: Study, folder: Path
 ) -> Gathered:
     """Put another measure in the place of correlation. nilearn is not safe on threads."""
-    included = [found.timecourses[each] for ids in people.values() for each in ids]
+    included = [found.cleaned[each][0] for ids in people.values() for each in ids]
     origin = tangent_origin(included) if kind == "tangent" else None
-    matrices = {scan: measured(own, kind, origin) for scan, own in found.timecourses.items()}
+    matrices = {scan: measured(own, kind, origin) for scan, (own, _) in found.cleaned.items()}
     for scan, matrix in matrices.items():
         write_fnc(folder / subject_file(scan, "fnc.tsv"), matrix, study.networks)
     if origin is None:
@@ -112,8 +112,8 @@ def gather(
                     found.power_ratios[subject] = np.mean(each.power_ratios, axis=0)
                 if each.task_fit.size:
                     found.task_fits[subject] = each.task_fit
-                if each.timecourses is not None:
-                    found.timecourses[subject] = each.timecourses
+                if each.cleaned is not None:
+                    found.cleaned[subject] = each.cleaned
                 for caution in each.cautions:
                     notes.about(*caution)
                 if subject in people.get(person, ()):

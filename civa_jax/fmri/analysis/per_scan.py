@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from civa_jax._support.notes import gathering
 from civa_jax.errors import InputError
@@ -27,7 +28,7 @@ class ScanAnalysis(NamedTuple):
     """A scan's FNC, its runs' spectra and power ratios where they exist, and what is left of it.
 
     ``cautions`` are pairs of a run's id and a message. ``task_fit`` is (N, conditions), or empty.
-    ``timecourses`` are the kept volumes as cleaned, if the settings need them.
+    ``cleaned`` has the kept volumes and the confounds as filtered, if the settings need them.
     """
 
     fnc: np.ndarray
@@ -37,7 +38,7 @@ class ScanAnalysis(NamedTuple):
     in_band: float
     cautions: list[tuple[str, str]]
     task_fit: np.ndarray
-    timecourses: np.ndarray | None = None
+    cleaned: tuple[np.ndarray, np.ndarray] | None = None
 
 
 def _reread(run: RunRecord, values: np.ndarray, strategy: str, into: ScanAnalysis) -> np.ndarray:
@@ -90,11 +91,11 @@ def analyse_scan(
     timecourses, regressors = every[networks], study.regressors(scan)
     ends = np.cumsum([run.n_volumes for run in scan.runs])[:-1]
     with_task = np.split(np.hstack([every, regressors]), ends) if regressors.size else []
-    band, cleaned, residuals = (settings.high_pass, settings.low_pass), [], []
+    band, cleaned, filtered, residuals = (settings.high_pass, settings.low_pass), [], [], []
     found, n_left, in_band = ScanAnalysis(np.empty(0), [], [], 0, 0, [], np.empty(0)), 0, 0.0
     for index, values in enumerate(np.split(timecourses.to_numpy(), ends)):
         run, strategy = scan.runs[index], str(study.record.settings.confounds)
-        tr, kept = settings.tr or run.tr, ~np.isin(range(run.n_volumes), run.censored)
+        tr, kept = settings.tr or run.tr, run.kept
         of_fit = _reread(run, values, strategy, found) if stored is None else stored[index]
         both = np.hstack([of_fit, timecourse_confounds(run, settings)])
         cleaning = Cleaning(kept, settings.detrend, both)
@@ -106,9 +107,10 @@ def analyse_scan(
             residuals.append(cleaning.residuals(with_task[index]))
         _spectrum(cleaning.regressed(values), tr, run.id, found)
         with gathering() as messages:
-            values = cleaning.cleaned(values, tr, settings.despike, *band)
+            values, removed = cleaning.cleaned(values, tr, settings.despike, *band)
         found.cautions.extend((run.id, message) for message in messages)
         cleaned.append(values - values.mean(axis=0))
+        filtered.append(removed - removed.mean(axis=0))
     if n_left < 2 and sum(map(len, cleaned)) > 3:
         raise InputError(
             f"The trend and the confounds leave {scan.id} with {n_left} degrees of freedom, so "
@@ -118,7 +120,7 @@ def analyse_scan(
     if settings.connectivity == "correlation":
         write_fnc(folder / layout.subject_file(scan.id, "fnc.tsv"), matrix, networks)
     if settings.holds_timecourses:
-        found = found._replace(timecourses=joined)
+        found = found._replace(cleaned=(joined, linalg.block_diag(*filtered)))
     if with_task:
         observed, expected = np.hsplit(np.concatenate(residuals), [every.shape[1]])
         found = found._replace(task_fit=correlations(observed, expected))

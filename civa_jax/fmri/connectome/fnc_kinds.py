@@ -109,13 +109,18 @@ def _by_nilearn(kind: str, scans: Sequence[np.ndarray]) -> Any:
     return ConnectivityMeasure(kind=kind).fit([standardised(each.T).T for each in scans])
 
 
-def tangent_origin(scans: Sequence[np.ndarray]) -> Any:
-    """Return nilearn's tangent space at the geometric mean of these scans."""
-    if len(scans) < 2:
+def refuse_lone_tangent(n_scans: int) -> None:
+    """Refuse a tangent space of one scan, in which all would be zero."""
+    if n_scans < 2:
         raise InputError(
             "Tangent connectivity is each scan's departure from the mean of all, so it needs at "
-            "least 2 scans. Add some, or choose correlation or partial."
+            "least 2 scans. Add some, or choose another kind of connectivity."
         )
+
+
+def tangent_origin(scans: Sequence[np.ndarray]) -> Any:
+    """Return nilearn's tangent space at the geometric mean of these scans."""
+    refuse_lone_tangent(len(scans))
     return _by_nilearn("tangent", scans)
 
 

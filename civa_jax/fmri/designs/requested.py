@@ -1,4 +1,4 @@
-"""The tables that the statistics will read, checked before the long work."""
+"""The tables and windows that the statistics will need, checked before the long work."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -12,6 +12,8 @@ from civa_jax._support.ledger import Account, ledger_of
 from civa_jax._support.notes import Notes, listed
 from civa_jax._support.validation import PathLike
 from civa_jax.errors import InputError, Problems
+from civa_jax.fmri.connectome.fnc_kinds import refuse_lone_tangent
+from civa_jax.fmri.connectome.windows import Stretch, check_windows, stretches_of
 from civa_jax.fmri.designs.formula import Formula, name_of, read_formula
 from civa_jax.fmri.designs.participants import (
     Design,
@@ -26,7 +28,7 @@ from civa_jax.fmri.inputs.finding.companions import participants_of
 from civa_jax.fmri.inputs.runs.confounds import table_confounds
 from civa_jax.fmri.inputs.runs.run_table import RunTable
 from civa_jax.fmri.inputs.runs.scans import RunRecord, ScanRecord
-from civa_jax.fmri.inputs.settings import TESTS, AnalysisSettings
+from civa_jax.fmri.inputs.settings import TESTS, WINDOW, AnalysisSettings
 from civa_jax.series.scaling import nuisance_basis
 
 
@@ -91,6 +93,28 @@ def timecourse_confounds(run: RunRecord, settings: AnalysisSettings) -> np.ndarr
     return columns
 
 
+def scan_stretches(scan: ScanRecord, settings: AnalysisSettings) -> list[Stretch]:
+    """Return where a scan has windows. Every run's TR is known."""
+    runs = [(run.kept, settings.tr or run.tr or 0) for run in scan.runs]
+    return stretches_of(runs, settings.window or WINDOW)
+
+
+def _check_connectivity(
+    scans: Sequence[ScanRecord], settings: AnalysisSettings, n_networks: int
+) -> None:
+    if settings.connectivity == "tangent":
+        refuse_lone_tangent(len(scans))
+    if not settings.dynamic:
+        return
+    if unknown := [run.id for scan in scans for run in scan.runs if not (settings.tr or run.tr)]:
+        raise InputError(
+            f"The TR of {listed(unknown, 5)} is unknown, and the window of --dynamic is in "
+            "seconds. Give --tr."
+        )
+    stretches = {scan.id: scan_stretches(scan, settings) for scan in scans}
+    check_windows(stretches, settings.window or WINDOW, settings.states or "auto", n_networks)
+
+
 def with_participants(
     settings: AnalysisSettings, table: RunTable, manifest: PathLike | None
 ) -> AnalysisSettings:
@@ -116,6 +140,7 @@ def with_participants(
 def check_analysis(
     scans: Sequence[ScanRecord],
     settings: AnalysisSettings,
+    n_networks: int,
     notes: Notes,
     *,
     stated: bool,
@@ -132,11 +157,9 @@ def check_analysis(
         files[person] += [run.path] if run.path and not stated else []
         with problems.caught():
             timecourse_confounds(run, settings)
-    if complete and settings.connectivity == "tangent" and len(scans) < 2:
-        problems.add(
-            "Tangent connectivity is each scan's departure from the mean of all, so it needs at "
-            "least 2 scans. Add some, or give --connectivity correlation."
-        )
+    with problems.caught():
+        if complete:
+            _check_connectivity(scans, settings, n_networks)
     notes, table = notes.apart(), None
     with problems.caught():
         names = [*_tested_columns(settings), *settings.covariates]

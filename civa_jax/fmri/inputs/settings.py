@@ -65,6 +65,9 @@ class AnalysisOptions(TypedDict, total=False):
     low_pass: float | None
     high_pass: float | None
     connectivity: Literal["correlation", "partial", "tangent"]
+    dynamic: bool
+    window: float | None
+    states: int | Literal["auto"] | None
     participants: PathLike | None
     group: str | None
     contrast: Sequence[str] | None
@@ -176,6 +179,9 @@ class AnalysisSettings:
     low_pass: float | None = 0.15
     high_pass: float | None = None
     connectivity: str = "correlation"
+    dynamic: bool = False
+    window: float | None = None
+    states: int | str | None = None
     participants: PathLike | None = None
     group: str | None = None
     contrast: Sequence[str] | None = None
@@ -202,7 +208,7 @@ class AnalysisSettings:
     @property
     def holds_timecourses(self) -> bool:
         """Whether all scans' cleaned time courses are in memory together."""
-        return self.connectivity != "correlation"
+        return self.dynamic or self.connectivity != "correlation"
 
     def covariates_of(self, column: str | None) -> list[str]:
         """Return what a column's test is adjusted for. Of two tests, each may serve the other."""
@@ -222,6 +228,13 @@ class AnalysisSettings:
             check.whole_number("permutations", self.permutations, 0)
         with problems.caught():
             check.one_of("connectivity", self.connectivity, CONNECTIVITIES)
+        for name, test in (("window", check.positive_number), ("states", check_states)):
+            with problems.caught():
+                is_given = getattr(self, name) is not None
+                if not check.flag("dynamic", self.dynamic) and is_given:
+                    raise InputError(f"--{name} is an option of --dynamic. Add that.")
+                if is_given:
+                    test(name, getattr(self, name))
         if self.group is None and self.contrast:
             problems.add("A group test needs the column to compare by: add --group COLUMN.")
         elif not self.reads_table and (self.participants or self.covariates):
@@ -255,6 +268,8 @@ class AnalysisSettings:
         ):
             if users & changes.keys() and not users & staying:
                 implied[name] = default
+        if changes.get("dynamic") is False:
+            implied |= {"window": None, "states": None}
         if all(column is None for column in tests.values()):
             implied["participants"] = None
         elif self.participants is None and manifest is not None:
@@ -313,6 +328,8 @@ def inherited(
             "Tangent connectivity is taken at the mean of these scans, so it cannot be compared "
             "with the earlier result's."
         )
+    if new_analysis.dynamic:
+        notes.remark("The states are found in these scans, and are not the earlier result's.")
     return new_fit, new_analysis
 
 

@@ -149,13 +149,20 @@ def _admit(
 
 
 def _checked_analysis(
-    found: _Found, analysis: AnalysisSettings, complete: bool, notes: Notes, problems: Problems
+    found: _Found,
+    analysis: AnalysisSettings,
+    n_networks: int,
+    complete: bool,
+    notes: Notes,
+    problems: Problems,
 ) -> tuple[AnalysisSettings, Designs]:
     designs = Designs()
     with problems.caught():
         analysis = with_participants(analysis, found.table, found.settings.manifest)
         records, stated = [scan.record() for scan in found.scans], bool(found.settings.manifest)
-        designs = check_analysis(records, analysis, notes, stated=stated, complete=complete)
+        designs = check_analysis(
+            records, analysis, n_networks, notes, stated=stated, complete=complete
+        )
     return analysis, designs
 
 
@@ -229,7 +236,8 @@ def make_plan(
     if sound and is_whole and settings.pool:
         with problems.caught():
             teachers_among(scans)
-    analysis, designs = _checked_analysis(found, analysis, is_whole, notes, problems)
+    n_networks = len(template.labels.maps) if template else 2  # a faulty one is noted already
+    analysis, designs = _checked_analysis(found, analysis, n_networks, is_whole, notes, problems)
     runs = [run for scan in scans for run in scan.runs]
     grid = common_grid([run.source.images[0] for run in runs]) if runs else None
     destination.note_problems(scans, VOLUME if grid is None else grid.kind, problems)
@@ -283,7 +291,8 @@ def plan_application(
     table, scans, settings, task = found
     if not scans and not problems.messages:
         problems.add("No scan was given. Name the new people's scans.")
-    analysis, designs = _checked_analysis(found, analysis, not problems.messages, notes, problems)
+    n_networks, is_whole = len(earlier.labels.maps), not problems.messages
+    analysis, designs = _checked_analysis(found, analysis, n_networks, is_whole, notes, problems)
     size = len(earlier.guide.maps)
     places = designs, task, destination.out, destination.cache, destination.running
     plan = Plan(table, scans, space.grid, earlier, space.inside, size, settings, analysis, *places)

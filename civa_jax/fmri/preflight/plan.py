@@ -15,6 +15,7 @@ from civa_jax._support.validation import PathLike
 from civa_jax.core.shared_maps import checked_rank
 from civa_jax.errors import InputError
 from civa_jax.fitting.data.rank_choice import must_be_singular, too_large
+from civa_jax.fmri.connectome.states import MOST_WINDOWS
 from civa_jax.fmri.designs.events import Task
 from civa_jax.fmri.designs.linear_model import testing_bytes
 from civa_jax.fmri.designs.requested import Designs
@@ -170,6 +171,8 @@ class Plan(Generic[Source]):
                 r.n_volumes * (2 * self.n_components + r.confounds.shape[1]) for r in self.runs
             )
             writing += 8 * columns
+        if self.analysis.dynamic:  # the sample of windows, with its copies
+            writing += 12 * MOST_WINDOWS * self.n_components**2
         solving, cached = 0, min(n_scans, MOST_PEOPLE) * maps
         if isinstance(self.template, Template):
             solving, cached = self._solving(n_voxels, n_threads, self.rank(n_voxels))

@@ -50,6 +50,19 @@ def _pairs(study: Study, finding: Finding, title: str, effect: str, intro: str) 
     return [Section(f"{title} in connectivity", text, pictures, shown)]
 
 
+def _dynamics(study: Study, finding: Finding, title: str) -> list[Section]:
+    if (table := finding.dynamics) is None:
+        return []
+    alpha = study.analysis_record.settings.alpha
+    text = (
+        "The same test, of the share of time in each state, the mean dwell time in seconds (0 for "
+        f"a state that was never visited), and the rate of transitions. "
+        f"{(table['q'] < alpha).sum()} of {len(table)} have q < {alpha:g}. A state that few people "
+        "visit gives a rough p. Lasting differences in connectivity move these measures too."
+    )
+    return [Section(f"{title} in dynamics", text, table=table)]
+
+
 def _maps(study: Study, finding: Finding, title: str, intro: str) -> Section:
     alpha, unit = study.analysis_record.settings.alpha, study.kind.unit
     counts = pd.Series(finding.record.significant_voxels, study.names).loc[lambda n: n > 0]
@@ -95,6 +108,7 @@ def finding_sections(study: Study, analysis: Analysis) -> list[Section]:
             Section(f"{title}: the model", text, items=[*map(str, finding.record.terms or ())])
         )
         sections.extend(_pairs(study, finding, title, effect, intro))
+        sections.extend(_dynamics(study, finding, title))
         sections.append(_maps(study, finding, title, intro))
 
     if (found := analysis.design) is not None:

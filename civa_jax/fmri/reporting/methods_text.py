@@ -4,6 +4,7 @@ from civa_jax._support.notes import listed
 from civa_jax.fitting.data.density_voxels import needs_mention
 from civa_jax.fmri.analysis.quality import FLAGS
 from civa_jax.fmri.connectome.fnc_kinds import MEASURES
+from civa_jax.fmri.connectome.states import MOST_WINDOWS
 from civa_jax.fmri.inputs.runs import confounds as tables
 from civa_jax.fmri.inputs.templates.catalogue import CATALOGUE
 from civa_jax.fmri.results.schema import TestRecord
@@ -36,6 +37,19 @@ _POOLING_CITATION = (
     "targeted and reliable estimation of subject-level brain networks using big data population "
     "priors. Journal of the American Statistical Association 115:1151–1177."
 )
+_DYNAMICS = (
+    "Dynamic connectivity is the correlation in windows of {window:g} s, tapered by a Gaussian of "
+    "3 volumes, moved by one volume, and within one run and free of censored volumes. Up to "
+    "{most:,} evenly spaced windows, as Fisher z, were clustered into {n_states} states{chosen} by "
+    "k-means with the L1 distance (Allen et al., 2014), and each window took the nearest. The "
+    "windows' variance within scans was tested against surrogates with random Fourier phases "
+    "(Hindriks et al., 2016), after each stretch's end was faded into its beginning and the "
+    "directions of any confounds were refilled with steady noise."
+)
+_DYNAMICS_CITATIONS = (
+    "Allen EA et al. (2014). Cerebral Cortex 24:663.",
+    "Hindriks R et al. (2016). NeuroImage 127:242.",
+)
 _CITATIONS = (
     "Vu T, Laport F, Yang H, Calhoun VD, Adalı T (2024). Constrained independent vector analysis "
     "with reference for multi-subject fMRI analysis. IEEE Transactions on Biomedical "
@@ -51,6 +65,7 @@ def citations(study: Study) -> list[str]:
     return [
         *_CITATIONS,
         *[_POOLING_CITATION] * bool(study.record.settings.pool),
+        *_DYNAMICS_CITATIONS * (study.analysis_record.dynamics is not None),
         named.citation if named else "Please also cite the source of the template.",
     ]
 
@@ -212,7 +227,8 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
     fit, sizes = study.record.settings, study.record.sizes
     analysis = study.analysis_record.settings
     origin, excluded = study.record.applied_from, study.record.inputs.excluded
-    measure = MEASURES[analysis.connectivity]
+    measure, dynamics = MEASURES[analysis.connectivity], study.analysis_record.dynamics
+    chosen = " (the elbow)" * (analysis.states in (None, "auto"))
     strategy = f"confounds (the {fit.confounds} strategy)"
     preparing = _steps(
         (fit.drop_volumes, f"cut by its first {fit.drop_volumes} volumes"),
@@ -281,6 +297,7 @@ def methods_paragraph(study: Study, has_spectra: bool) -> str:
         "despiking and filtering.",
         f"Functional network connectivity is {measure.words}. It was averaged as "
         f"{measure.tested_as}, first within each person.",
+        dynamics and _DYNAMICS.format(**vars(dynamics), most=MOST_WINDOWS, chosen=chosen),
         *_tests(study),
     ]
     return " ".join(sentence for sentence in sentences if isinstance(sentence, str) and sentence)

@@ -9,6 +9,7 @@ from civa_jax._support.notes import listed
 from civa_jax.fmri.analysis.analyse import Analysis
 from civa_jax.fmri.connectome.fnc_kinds import MEASURES
 from civa_jax.fmri.reporting import methods_text
+from civa_jax.fmri.reporting.dynamics_section import dynamics_sections
 from civa_jax.fmri.reporting.evidence_section import evidence_in_brief, evidence_section
 from civa_jax.fmri.reporting.findings_section import finding_sections
 from civa_jax.fmri.reporting.map_pictures import map_pictures
@@ -199,6 +200,7 @@ def write_study_report(study: Study, analysis: Analysis, path: Path) -> None:
         people_section(study, analysis.alike),
         *_task(study, analysis),
         _connectivity(study, analysis),
+        *dynamics_sections(study, analysis.dynamics),
         _spectra(study, analysis),
         *finding_sections(study, analysis),
         _runs(study),

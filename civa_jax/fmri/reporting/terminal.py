@@ -1,5 +1,6 @@
 """A result in a few lines, for the terminal."""
 
+from civa_jax.fmri.reporting.dynamics_section import change_in_brief
 from civa_jax.fmri.reporting.evidence_section import evidence_in_brief
 from civa_jax.fmri.results.layout import REPORT
 from civa_jax.fmri.results.schema import TestRecord
@@ -25,6 +26,8 @@ def describe_study(study: Study) -> str:
         f"Mean similarity to the template: {study.similarities.mean():.2f}",
         f"Evidence: {evidence_in_brief(study)}",
     ]
+    if analysis.dynamics is not None:
+        lines.append(f"Dynamics: {change_in_brief(study)}; {analysis.dynamics.n_states} states")
 
     def tell(test: TestRecord, what: str, verb: str) -> None:
         alpha = f"{analysis.settings.alpha:g}"

@@ -27,20 +27,27 @@ COVARIANCES, SUBGROUPS, LIKENESS = (
     "group/likeness.tsv",
 )
 TASK_FIT, TASK_FIT_BY_SCAN = "group/task_fit.tsv", "group/task_fit_by_scan.tsv"
+DYNAMICS, DYNAMICS_BY_SCAN = "group/dynamics.tsv", "group/dynamics_by_scan.tsv"
+STATES = "group/states.tsv"
 MANIFEST, QUALITY = "group/manifest.tsv", "group/scans.tsv"
 
 
 class TestFiles(NamedTuple):
-    """A test's table of pairs, and its sets of maps. Only the design's has maps of F."""
+    """A test's tables and sets of maps. Only the design's has maps of F."""
 
     pairs: str
+    dynamics: str
     t: str
     f: str
     q: str
 
 
 DIFFERENCE, ASSOCIATION, PAIRED, DESIGN = TESTS = [
-    TestFiles(f"group/fnc_{name}.tsv", *(f"group/{name}_{each}_maps" for each in "tfq"))
+    TestFiles(
+        f"group/fnc_{name}.tsv",
+        f"group/dynamics_{name}.tsv",
+        *(f"group/{name}_{each}_maps" for each in "tfq"),
+    )
     for name in ("difference", "association", "paired", "design")
 ]
 
@@ -79,9 +86,16 @@ def study_paths(ids: Sequence[str], kind: Kind) -> list[str]:
     """List every file that a study may have."""
     group = [FNC, RELIABILITY, SPECTRA, POWER_RATIO, GROUPS, QUALITY]
     group += [COVARIANCES, SUBGROUPS, LIKENESS, TASK_FIT, TASK_FIT_BY_SCAN]
+    group += [STATES, DYNAMICS, DYNAMICS_BY_SCAN]
     for test in TESTS:
-        group += [test.pairs, *kind.files(test.t), *kind.files(test.f), *kind.files(test.q)]
-    own = [subject_file(each, "fnc.tsv") for each in ids]
+        group += [
+            test.pairs,
+            test.dynamics,
+            *kind.files(test.t),
+            *kind.files(test.f),
+            *kind.files(test.q),
+        ]
+    own = [subject_file(each, name) for each in ids for name in ("fnc.tsv", "states.tsv")]
     group += [*low_rank_paths(kind), *pooling_paths(kind)]
     return [*fit_paths(ids, kind), *input_paths(ids), *group, *own, REPORT]
 

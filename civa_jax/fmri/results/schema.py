@@ -203,6 +203,17 @@ class TestRecord:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
+class DynamicsRecord:
+    """The test of change as in `Dynamics`, the states' number, and the window in seconds."""
+
+    p: float
+    excess: float
+    n_states: int
+    window: float
+    n_windows: int
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class AnalysisRecord:
     """The part that `report_study` writes anew."""
 
@@ -211,6 +222,7 @@ class AnalysisRecord:
     association_test: TestRecord | None = None
     paired_test: TestRecord | None = None
     design_test: TestRecord | None = None
+    dynamics: DynamicsRecord | None = None
     warnings: list[str]
     remarks: list[str]
     ledger: list[Account] | None = None

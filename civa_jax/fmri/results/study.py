@@ -24,6 +24,7 @@ from civa_jax.fmri.results.layout import (
     DEMIXING,
     DESIGN,
     DIFFERENCE,
+    DYNAMICS,
     EVIDENCE,
     FNC,
     LIKENESS,
@@ -33,6 +34,7 @@ from civa_jax.fmri.results.layout import (
     POOLING_WEIGHTS,
     POWER_RATIO,
     RELIABILITY,
+    STATES,
     STUDY,
     SUBGROUPS,
     T_MAPS,
@@ -310,10 +312,21 @@ class Study:
         """Each component's correlation with each condition of the task; None without events."""
         return self._optional(TASK_FIT)
 
+    @property
+    def states(self) -> pd.DataFrame | None:
+        """Each pair's correlation in each state of connectivity; None without ``dynamic``."""
+        return self._pairs(STATES)
+
+    @property
+    def dynamics(self) -> pd.DataFrame | None:
+        """Each person's shares of time, dwell times and transitions; None without ``dynamic``."""
+        return self._optional(DYNAMICS)
+
     def _optional(self, name: str) -> pd.DataFrame | None:
         if name not in self.summary["files"]:
             return None
-        text = dict.fromkeys(("network", "component", "condition", "group", "members"), str)
+        names = "network", "component", "condition", "group", "members", "participant_id"
+        text = dict.fromkeys(names, str)
         return self._table(name, dtype=text, keep_default_na=False, na_values=["n/a"])
 
     def _pairs(self, name: str) -> pd.DataFrame | None:

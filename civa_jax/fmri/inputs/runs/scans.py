@@ -43,6 +43,11 @@ class RunRecord:
     motion: float | None = None
     coverage: float | None = None
 
+    @property
+    def kept(self) -> np.ndarray:
+        """A mark on each volume that is not censored."""
+        return ~np.isin(range(self.n_volumes), self.censored)
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ScanRecord:
