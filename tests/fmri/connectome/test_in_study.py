@@ -9,7 +9,7 @@ from scipy import stats
 
 from civa_jax import CivaWarning, InputError, fmri
 from civa_jax.cli.main import main
-from tests.fmri.cohort import IDS, MOTION, contents, fmriprep, image, save, simulate
+from tests.fmri.cohort import IDS, MOTION, contents, fmriprep, image, results_in, save, simulate
 
 
 def table_of(study, name):
@@ -52,13 +52,13 @@ def test_a_refusal_leaves_the_result_whole_and_dynamics_can_be_dropped(clean, tm
         fmri.report_study(folder, window=90)
     assert contents(folder) == before
     assert fmri.report_study(folder, dynamic=False).dynamics is None
-    assert contents(folder).keys() == contents(clean.folder).keys()
+    assert results_in(folder).keys() == results_in(clean.folder).keys()
 
 
 @pytest.mark.filterwarnings("ignore::civa_jax.CivaWarning")
 def test_what_cannot_be_windowed_is_refused_before_the_fit(cohort, tmp_path):
     untimed = save(image(cohort.values[0], tr=0), tmp_path / "sub-09_bold.nii")
-    (tmp_path / "one.txt").write_text("Front, 1\n")
+    (tmp_path / "one.txt").write_text("1\n")
     for options, message in (
         ({"scans": [untimed, *cohort.scans]}, "TR of sub-09 is unknown.*--tr"),
         ({"window": 60}, "none has 90 s"),
