@@ -1,7 +1,8 @@
 """How well each method finds what is a person's own, in maps and in connectivity.
 
 The measure is the correlation of each person's departure from the cohort's mean, between two
-separate fits or with the simulated truth. A second table shows what the report's checks say.
+separate fits or with the simulated truth. Other tables show how well each measure of connectivity
+tells people apart, and what the report's checks say.
 """
 
 import argparse
@@ -16,7 +17,7 @@ import pandas as pd
 
 import civa_jax
 from civa_jax._support.validation import standardised
-from civa_jax.fmri.connectome.fnc_kinds import fisher_z, fnc
+from civa_jax.fmri.connectome.fnc_kinds import MEASURES, cohort_fnc, fisher_z, fnc
 from civa_jax.series.backreconstruction import ScanNetworks
 from civa_jax.series.evidence import agreement_of_departures
 from civa_jax.series.refinement import Guide, applied
@@ -44,7 +45,7 @@ Found = Sequence[ScanNetworks]
 
 def _add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", type=Path, help="a folder with rest/, retest/ and templates/")
-    parser.add_argument("--only", nargs="+", metavar="ROW", help="these rows of the table alone")
+    parser.add_argument("--only", nargs="+", metavar="ROW", help="these rows alone, or 'measures'")
 
 
 def referenced(networks: Any, count: int) -> Found:
@@ -113,6 +114,32 @@ def _measure(load: Callable[[], Cohort], name: str) -> Rows:
     ]
 
 
+def _told_apart(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
+    """Return d′ of a person's likeness to themselves against others, and the share identified."""
+    likeness = np.corrcoef(first, second)[: len(first), len(first) :]
+    own, others = np.diag(likeness), likeness[~np.eye(len(first), dtype=bool)]
+    identified = [likeness.argmax(axis) == np.arange(len(first)) for axis in (0, 1)]
+    return (own.mean() - others.mean()) / np.sqrt((own.var() + others.var()) / 2), np.mean(
+        identified
+    )
+
+
+def _measures(load: Callable[[], Cohort]) -> Rows:
+    """Score each measure of connectivity between the two fits, or a fit and the truth."""
+    cohort, rows = load(), []
+    count = len(cohort.references)
+    fits = [civa_jax.fit_series(each, cohort.references, preset="cohort") for each in cohort.sets]
+    sides = [referenced(each, count) for each in [*fits, cohort.truth][:2]]
+    for kind, measure in MEASURES.items():
+        matrices = cohort_fnc([each.timecourses for side in sides for each in side], kind)  # type: ignore[arg-type]
+        pairs = np.split(measure.scaled(matrices[:, *np.triu_indices(count, 1)]), 2)
+        d_prime, identified = _told_apart(*pairs)
+        centred = _told_apart(*(each - each.mean(axis=0) for each in pairs))[0]
+        row = {"measure": kind, "d_prime": d_prime, "identified": identified}
+        rows.append(row | {"d_prime_of_departures": centred})
+    return rows
+
+
 def main() -> None:
     """Score the baselines, the five methods plain and refined, and tf-cIVA's other choices."""
     experiment = Experiment("subject_networks", __doc__, _add_arguments)
@@ -122,13 +149,19 @@ def main() -> None:
     for expected in (civa_jax.SampleSizeWarning, civa_jax.ConvergenceWarning):
         warnings.simplefilter("ignore", expected)
     solved = ["tf-civa"] if experiment.quick else [*METHODS, *CHOICES]
-    rows = []
+    rows, measures = [], []
     for data, loader in cohorts(experiment.args.data, experiment.quick).items():
         load = functools.cache(loader)
-        for name in experiment.args.only or (*BASELINES, TEMPLATE_ALONE, *solved):
-            cell = experiment.cell((data, name), functools.partial(_measure, load, name))
-            rows += [{"data": data, "method": name} | row for row in cell]
-    experiment.save_table(pd.DataFrame(rows))
+        for name in experiment.args.only or (*BASELINES, TEMPLATE_ALONE, *solved, "measures"):
+            if name == "measures":
+                cell = experiment.cell((data, name), functools.partial(_measures, load))
+                measures += [{"data": data} | row for row in cell]
+            else:
+                cell = experiment.cell((data, name), functools.partial(_measure, load, name))
+                rows += [{"data": data, "method": name} | row for row in cell]
+    for name, own in (("table", rows), ("measures", measures)):
+        if own:
+            experiment.save_table(pd.DataFrame(own), name)
     if experiment.args.data is not None and not (experiment.quick or experiment.args.only):
         cases = evidence_cases(experiment.args.data).items()
         rows = [{"case": name} | experiment.cell(("evidence", name), run) for name, run in cases]
