@@ -1,8 +1,8 @@
 """Constrained independent vector analysis in JAX.
 
 `fit_series`, `fit` and `fit_runs` work on arrays, `civa_jax.pure` holds the traceable functions
-beneath them, `civa_jax.fmri` goes from the scans to a report, and `civa_jax.plots` draws the
-figures.
+beneath them, `civa_jax.fmri` goes from the scans to a report, `civa_jax.estimators` serves
+scikit-learn, and `civa_jax.plots` draws the figures.
 """
 
 import importlib

@@ -1,7 +1,7 @@
 """From users' series to their networks, in one call."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, Unpack
 
 import jax
@@ -126,10 +126,21 @@ class SeriesFit(Networks):
             pool: Pool the refined maps with the fit's cohort, which needs a pooled fit. By default
                 they are pooled if the fit was.
         """
+        return self._applier("new_series", new_series, refine, pool)(range(len(new_series)))
+
+    def _one_by_one(self, name: str, series: Subjects, pool: bool | None) -> Iterator[Networks]:
+        """Do `apply` with one subject's maps in memory at a time."""
+        applier = self._applier(name, series, True, pool)
+        return (applier([index]) for index in range(len(series)))
+
+    def _applier(
+        self, name: str, new_series: Subjects, refine: bool, pool: bool | None
+    ) -> Callable[[Sequence[int]], Networks]:
+        """Check some series, and return a function from their indices to their networks."""
         refine, pool = steps_for_new_scans(refine, pool, self._pool is not None)
         cohort = None if refine else solvable(self._cohort, "this fit")
         learnt = pooling.learnt(self._pool, "this fit") if pool else None
-        given, used = Series("new_series", new_series, len(self._used)), self._used
+        given, used = Series(name, new_series, len(self._used)), self._used
         given.warn_of_constant(used, "Those subjects' maps are 0 there.")
 
         def networks(index: int) -> tuple[ScanNetworks, np.ndarray]:
@@ -140,32 +151,30 @@ class SeriesFit(Networks):
             reduction = reduce_scan(scan, len(self._guide.maps))
             return joined(reduction, self._guide, cohort, name)[0], scan.missing
 
-        return Networks(**_gathered(networks, len(given.names), used, self._guide, learnt))
+        return lambda indices: Networks(**_gathered(networks, indices, used, self._guide, learnt))
 
 
 def _gathered(
     networks: Callable[[int], tuple[ScanNetworks, np.ndarray]],
-    count: int,
+    indices: Sequence[int],
     used: np.ndarray,
     guide: Guide,
     pool: pooling.Pool | None,
 ) -> dict[str, Any]:
     """Return the fields of `Networks`, given each subject's networks and missing voxels."""
-    maps, timecourses, shares = np.zeros((count, len(guide.maps), len(used))), [], []
-    for index in range(count):
+    maps, timecourses, shares = np.zeros((len(indices), len(guide.maps), len(used))), [], []
+    for place, index in enumerate(indices):
         (own, courses), missing = networks(index)
         if pool is not None:
             own, share = pooling.pooled(own, missing, guide, pool)
             shares.append(share)
-        maps[index][:, used] = own
+        maps[place][:, used] = own
         timecourses.append(courses)
     return {"maps": maps, "timecourses": timecourses, "own_share": pool and np.array(shares)}
 
 
-def _settings(
-    n_components: Any, refine: bool | None, options: dict[str, Any], has_references: bool
-) -> SolveSettings:
-    check.refuse_unknown(options, SeriesOptions.__annotations__)
+def _settings(n_components: Any, options: dict[str, Any], has_references: bool) -> SolveSettings:
+    check.refuse_unknown(options, [*SeriesOptions.__annotations__, "refine"])
     if n_components is not None:
         check_components("n_components", n_components)
     given = {
@@ -179,7 +188,7 @@ def _settings(
         method = given["method"]
         if not (isinstance(method, Term) and has_temporal(method)):
             given.setdefault("init", "random")
-    settings, problems = SolveSettings(refine=refine, **given), Problems()
+    settings, problems = SolveSettings(refine=options.get("refine"), **given), Problems()
     # Matrices to start from can be checked only once their size is known.
     named = (
         settings if isinstance(settings.init, str) else dataclasses.replace(settings, init="random")
@@ -253,12 +262,25 @@ def fit_series(
         >>> fitted, fitted.apply(data.series[4:]).timecourses[0].shape
         (SeriesFit(4 subjects, 10 components, 788 voxels), (60, 10))
     """
-    settings = _settings(n_components, refine, dict(fit_options), references is not None)
+    return fitted_series(series, references, n_components, dict(fit_options, refine=refine))
+
+
+def fitted_series(
+    series: Subjects,
+    references: ArrayLike | None,
+    n_components: Any,
+    fit_options: dict[str, Any],
+    name: str = "series",
+    *,
+    with_maps: bool = True,
+) -> SeriesFit:
+    """Do `fit_series`. What is only to be applied can do without its own subjects' maps."""
+    settings = _settings(n_components, fit_options, references is not None)
     cache, progress = fit_options.get("cache"), bool(fit_options.get("progress"))
     template = None if references is None else check.reference_array(references)
-    given = Series("series", series, None if template is None else template.shape[-1])
+    given = Series(name, series, None if template is None else template.shape[-1])
     if len(given.names) < 2:
-        raise InputError("series has 1 subject, but IVA needs at least 2. Add the others' series.")
+        raise InputError(f"{name} has 1 subject, but IVA needs at least 2. Add the others' series.")
     # What every series lacks is the mask's doing, and no one subject's.
     somewhere, used = np.asarray([given.varying.any(axis=0), given.varying.all(axis=0)])
     given.warn_of_constant(somewhere, "They are left out, and are 0 in all maps.")
@@ -315,7 +337,7 @@ def fit_series(
         return own, np.zeros(shape[2], bool)
 
     return SeriesFit(
-        **_gathered(networks, shape[0], used, guide, pool),
+        **_gathered(networks, range(shape[0] * with_maps), used, guide, pool),
         result=result,
         _guide=guide,
         _used=used,
