@@ -42,9 +42,12 @@ def _accuracies(name: str, n_people: int, n_permutations: int) -> dict[str, floa
     """The transformer never sees a label, so a fold's features serve every permutation."""
     series, references, labels = two_groups(n_people, 0.5, n_volumes=80, seed=5)
     rng = np.random.default_rng(0)
-    targets = [labels, *(rng.permutation(labels) for _ in range(n_permutations))]
-    right, folds = np.zeros(len(targets)), StratifiedKFold(2 if n_people < 20 else 5)
-    for train, test in folds.split(labels, labels):
+    folds = list(StratifiedKFold(2 if n_people < 20 else 5).split(labels, labels))
+    targets = np.tile(labels, (1 + n_permutations, 1))
+    for _, test in folds:  # within folds, since unbalanced ones score below chance
+        targets[1:, test] = rng.permuted(targets[1:, test], axis=1)
+    right = np.zeros(len(targets))
+    for train, test in folds:
         step = ConstrainedIVA(references, **FEATURES[name]).fit([series[k] for k in train])
         features = step.transform(series)
         for place, target in enumerate(targets):
