@@ -125,7 +125,8 @@ def read_formula(design: object, test: object, prefix: str = "") -> Formula:
         return Formula(terms, terms[-1])
 
     def key(term: Product) -> set[tuple[str, str, int]]:
-        return {(key_of(each.column), each.transform, each.size) for each in term}
+        """Let site name the term C(site), however the column is spelt."""
+        return {(key_of(each.column), each.transform.strip("C"), each.size) for each in term}
 
     wanted = [*map(key, _terms(test, f"{prefix}test", False))]
     if (tested := next((term for term in terms if [key(term)] == wanted), None)) is None:

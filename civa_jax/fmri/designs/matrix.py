@@ -15,6 +15,10 @@ from civa_jax.errors import InputError
 from civa_jax.fmri.designs.formula import Factor, Formula, Product, name_of
 from civa_jax.fmri.designs.linear_model import LinearModel
 
+# Johansen's degrees of freedom are too generous beyond these: a term's columns, and the sum over
+# groups of 1 / their degrees of freedom.
+_MANY_COLUMNS, _MOST_DOUBT = 5, 1.4
+
 
 def _levels(cells: pd.Series) -> pd.Categorical:
     """Keep the order of ordered categories; the others are alphabetical."""
@@ -144,6 +148,12 @@ def model_of(formula: Formula, table: pd.DataFrame, pooled: bool) -> LinearModel
     if not pooled and groups is not None:
         model = LinearModel(design, tested.shape[1], groups, by)
         if not (exact := np.unique(groups)[model.freedom < 1e-6].tolist()):
+            if model.n_tested >= _MANY_COLUMNS and (1 / model.freedom).sum() > _MOST_DOUBT:
+                warn_caller(
+                    f"The test estimates a variance for each of {len(model.freedom)} small groups, "
+                    "which makes its p and q too small. Go by the p_fwe of permutations, or "
+                    "assume equal variances (pooled)."
+                )
             return model
         warn_caller(
             f"The design's terms fit the group {listed(map(repr, exact))} exactly, so its variance "

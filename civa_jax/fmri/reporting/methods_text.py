@@ -98,13 +98,14 @@ def model_in_words(study: Study, test: TestRecord, column: str | None) -> str:
 def group_test_in_words(study: Study, test: TestRecord) -> str:
     """Name the group test."""
     settings = study.analysis_record.settings
+    pooled = not test.variances_by  # as asked, or since a group's variance was unknown
     if settings.covariates_of(settings.group):
         variances = (
             "a variance for each group and Satterthwaite's degrees of freedom (Welch's test)"
         )
-        variances = "equal variances" if settings.pooled else variances
+        variances = "equal variances" if pooled else variances
         return f"{model_in_words(study, test, settings.group)}, with {variances}"
-    return "a pooled two-sample t-test" if settings.pooled else "Welch's two-sample t-test"
+    return "a pooled two-sample t-test" if pooled else "Welch's two-sample t-test"
 
 
 def design_in_words(study: Study, test: TestRecord) -> str:

@@ -38,7 +38,7 @@ def table():
     [
         ("group", None, "1"),
         ("group * age + C(site)", "age:group", "group + age + C(site)"),
-        ("group * age + C(site)", "C(site)", "group * age"),
+        ("group * age + C(site)", "site", "group * age"),
         ("(group + sex + age)**2", "group:sex", "(group + sex) * age"),
         ("age + group:age", "group:age", "age"),  # centring age would change this model
         ("group / age", "group:age", "group"),
@@ -119,6 +119,11 @@ def test_measures_that_do_not_vary_have_no_nan():
     assert found.p[2] < 1e-9
     with pytest.warns(CivaWarning, match="fit the group 'd' exactly"):
         fmri.design_test(range(9), {"arm": [*"aaabbbccd"]}, "arm")
+
+
+def test_many_small_groups_are_warned_of():
+    with pytest.warns(CivaWarning, match="each of 10 small groups"):
+        fmri.design_test(np.arange(40) ** 2, {"site": np.arange(40) % 10}, "C(site)")
 
 
 @pytest.mark.parametrize(
