@@ -10,13 +10,14 @@ faded into its beginning.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from civa_jax.fmri.connectome.windows import Stretch, Timeline, windowed
 from civa_jax.series.scaling import nuisance_basis
 
 _FADE = 32.0  # seconds
 _STEPS_A_WINDOW, _FILLS = 4, 3
+_FLOOR = 0.3  # of the mean power, added so that a filtered band does not get all the weight
 _DRAWS = 9999
 
 
@@ -30,11 +31,17 @@ def surrogate(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _refilled(scan: Timeline, rng: np.random.Generator) -> Timeline:
+    """Swap the confounds' share of the values for a surrogate's, by weighted least squares."""
     if not scan.confounds.size:
         return scan
     values, basis = scan.values - scan.values.mean(axis=0), nuisance_basis(scan.confounds)
     for _ in range(_FILLS):  # the first noise lacks the power that the confounds took
-        values = values + basis @ (basis.T @ (surrogate(values, rng) - values))
+        power = np.abs(fft.rfft(values, axis=0)) ** 2
+        power = ndimage.gaussian_filter1d(power @ (1 / power.mean(axis=0).clip(1e-300)), 2)
+        weighted = fft.rfft(basis, axis=0) / (power + _FLOOR * values.shape[1])[:, None]
+        weights = fft.irfft(weighted, len(values), axis=0).T
+        noise = surrogate(values, rng)
+        values = values + basis @ np.linalg.solve(weights @ basis, weights @ (noise - values))
     return scan._replace(values=values)
 
 
