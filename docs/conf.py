@@ -18,13 +18,14 @@ PARTS = {
     "Getting started": ("getting-started", "first-analysis paper-in-the-code"),
     "How-to guides": (
         "how-to",
-        "your-own-scans surfaces-and-parcels group-tests tasks large-cohorts "
-        "write-a-term gallery write-a-solver consistency densities derivatives",
+        "your-own-scans surfaces-and-parcels group-tests connectivity prediction tasks "
+        "large-cohorts write-a-term gallery write-a-solver consistency densities derivatives",
     ),
     "Notebooks": ("", "/notebooks/*"),
     "Explanations": (
         "explanations",
-        "methods low-rank refinement pooling evidence likeness too-few-voxels paper-results speed",
+        "methods low-rank refinement pooling evidence likeness dynamics too-few-voxels "
+        "paper-results speed",
     ),
     "Reference": (
         "reference",

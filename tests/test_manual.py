@@ -37,7 +37,9 @@ def test_the_papers_equations_lead_to_their_functions():
         ]
 
 
-@pytest.mark.parametrize("name", ["civa_jax", "civa_jax.pure", "civa_jax.fmri", "civa_jax.plots"])
+@pytest.mark.parametrize(
+    "name", ["civa_jax", "civa_jax.pure", "civa_jax.fmri", "civa_jax.estimators", "civa_jax.plots"]
+)
 def test_the_reference_lists_exactly_the_public_names(name):
     section = (
         text_of(ROOT / "docs/reference/python.md").split(f"## [`{name}`]")[1].split("\n## ")[0]

@@ -118,7 +118,7 @@ def main() -> None:
 
     quick = experiment.quick
     cases: list[Any] = [(4, 2, 1)] if quick else [(10, 3, 10), (53, 3, 10), (53, 5, 10)]
-    table("planted", _recovery, ["networks", "states"], cases)
+    table("table", _recovery, ["networks", "states"], cases)
     cases = [(3, 100)] if quick else [(250, 300), (500, 300), (1000, 300), (1000, 1200)]
     table(
         "scale",
