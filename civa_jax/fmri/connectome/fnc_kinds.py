@@ -114,7 +114,7 @@ def refuse_lone_tangent(n_scans: int) -> None:
     if n_scans < 2:
         raise InputError(
             "Tangent connectivity is each scan's departure from the mean of all, so it needs at "
-            "least 2 scans. Add some, or choose another kind of connectivity."
+            "least 2 scans. Add some, or ask for correlation or partial connectivity."
         )
 
 

@@ -89,7 +89,7 @@ def design_model(
     people: pd.DataFrame | Mapping[str, ArrayLike], design: str, test: str | None, pooled: bool
 ) -> LinearModel:
     """Return the model of a formula in a user's table."""
-    formula, table = read_formula(design, test), pd.DataFrame(people)
+    formula, table = read_formula(design, test), pd.DataFrame(people).infer_objects()
     if unknown := [name for name in formula.columns if [*table.columns].count(name) != 1]:
         raise InputError(
             f"people must have one column called {listed(map(repr, unknown))}. Its columns: "

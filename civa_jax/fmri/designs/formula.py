@@ -77,8 +77,7 @@ def _factor(written: str, is_column: bool, where: str) -> Factor:
 
 
 def _terms(text: object, argument: str, intercept: bool) -> list[Product]:
-    from formulaic.errors import FormulaicError  # slow to import
-    from formulaic.parser import DefaultFormulaParser as Parser
+    from formulaic.parser import DefaultFormulaParser as Parser  # slow to import
 
     where = f"{argument} {text!r}"
     if not isinstance(text, str) or not text.strip():
@@ -94,7 +93,7 @@ def _terms(text: object, argument: str, intercept: bool) -> list[Product]:
         raise InputError(f"{where} has too many interactions. List those that you need, as a:b.")
     try:
         terms = Parser(include_intercept=intercept, feature_flags=set()).get_terms(text).root
-    except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
+    except Exception as error:  # unmatched brackets raise errors of any kind
         cause = re.split(r"\.\s", str(error))[0]
         raise InputError(
             f"{where} cannot be read: {cause}. Write only the right-hand side, such as "

@@ -236,7 +236,7 @@ class AnalysisSettings:
                 if is_given:
                     test(name, getattr(self, name))
         if self.group is None and self.contrast:
-            problems.add("A group test needs the column to compare by: add --group COLUMN.")
+            problems.add("--contrast names two groups of a column: add --group COLUMN.")
         elif not self.reads_table and (self.participants or self.covariates):
             problems.add("A test needs its column: add --group, --variable or --design.")
         elif self.covariates and not self.columns:

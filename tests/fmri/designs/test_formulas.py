@@ -140,6 +140,7 @@ def test_many_small_groups_are_warned_of():
         ("group + height", "group", "one column called 'height'"),
         ("y ~ group", "group", "only the right-hand side"),
         ("group + (1 | site)", "group", "cannot be read"),
+        ("age + [sex)", "age", "cannot be read"),
         ("0 + group", "group", "no intercept"),
         ("age + age**2", "age", r"poly\(x, 2\)"),
         ("(age + sex)**999999999", "age", "too many interactions"),
