@@ -10,6 +10,7 @@ from typing import Any
 MOVED = {
     "cost": "pure",
     "estimate": "core.estimate",
+    "fmri.analysis.connectivity": "fmri",
     "fmri.analysis.statistics": "fmri",
     "fmri.analysis.timecourses": "fmri",
     "fmri.application": "fmri",
