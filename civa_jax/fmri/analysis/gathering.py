@@ -78,7 +78,7 @@ def _other_measure(
     if origin is None:
         mean = mean_fnc([mean_fnc([matrices[each] for each in ids]) for ids in people.values()])
     else:  # departures average to nothing
-        mean = origin.mean_ / np.sqrt(np.outer(*[np.diag(origin.mean_)] * 2))
+        mean = origin / np.sqrt(np.outer(*[np.diag(origin)] * 2))
     return found._replace(fnc=mean, matrices=matrices)
 
 

@@ -103,10 +103,11 @@ def scan_list(timecourses: Any) -> list[np.ndarray]:
     return scans
 
 
-def _by_nilearn(kind: str, scans: Sequence[np.ndarray]) -> Any:
+def _by_nilearn(kind: str, scans: Sequence[np.ndarray]) -> np.ndarray:
+    """Return nilearn's mean matrix. No object of it is kept, so pickles outlast its releases."""
     from nilearn.connectome import ConnectivityMeasure  # slow to import
 
-    return ConnectivityMeasure(kind=kind).fit([standardised(each.T).T for each in scans])
+    return ConnectivityMeasure(kind=kind).fit([standardised(each.T).T for each in scans]).mean_
 
 
 def refuse_lone_tangent(n_scans: int) -> None:
@@ -118,10 +119,15 @@ def refuse_lone_tangent(n_scans: int) -> None:
         )
 
 
-def tangent_origin(scans: Sequence[np.ndarray]) -> Any:
-    """Return nilearn's tangent space at the geometric mean of these scans."""
+def tangent_origin(scans: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the geometric mean of these scans' covariances."""
     refuse_lone_tangent(len(scans))
     return _by_nilearn("tangent", scans)
+
+
+def _of_eigenvalues(function: Callable[[np.ndarray], np.ndarray], matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * function(values)) @ vectors.T
 
 
 def measured(scan: np.ndarray, kind: str, origin: Any = None) -> np.ndarray:
@@ -129,8 +135,9 @@ def measured(scan: np.ndarray, kind: str, origin: Any = None) -> np.ndarray:
     if kind == "correlation":
         return fnc(scan)
     if kind == "partial":
-        return _by_nilearn("partial correlation", [scan]).mean_
-    return origin.transform([standardised(scan.T).T] * 2)[0]  # nilearn refuses a single one
+        return _by_nilearn("partial correlation", [scan])
+    whitening = _of_eigenvalues(lambda values: values**-0.5, origin)
+    return _of_eigenvalues(np.log, whitening @ _by_nilearn("covariance", [scan]) @ whitening)
 
 
 def cohort_fnc(

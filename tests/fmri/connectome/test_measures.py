@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
+from nilearn.connectome import ConnectivityMeasure
 from scipy import linalg, stats
 from sklearn.covariance import ledoit_wolf
 
@@ -40,6 +41,11 @@ def test_two_scans_lie_either_side_of_their_geometric_mean(chains):
     np.testing.assert_allclose(
         fmri.cohort_fnc(chains[1:], "tangent"), [expected, -expected], atol=1e-6
     )
+
+
+def test_tangent_space_is_nilearns(chains):
+    expected = ConnectivityMeasure(kind="tangent").fit_transform([*map(stats.zscore, chains)])
+    np.testing.assert_allclose(fmri.cohort_fnc(chains, "tangent"), expected, atol=1e-10)
 
 
 def test_bad_input_is_refused_by_name(chains):
