@@ -20,7 +20,7 @@ from tests.conftest import ROOT
 SAMPLES = ROOT / "tests/data/pickles"
 
 
-@pytest.fixture(scope="module", params=["0.1.0", "0.2.0"])
+@pytest.fixture(scope="module", params=["0.1.0", "0.2.0", "0.3.0"])
 def kept(request):
     with lzma.open(SAMPLES / f"{request.param}.pickle.xz") as file:
         return pickle.load(file)
@@ -82,6 +82,15 @@ def test_a_series_fit_is_applied():
     fitted, scans = kept["series"], kept["scans"]
     new = fitted.apply(scans.series)
     assert np.corrcoef(new.maps[0, 0], fitted.maps[0, 0])[0, 1] > 0.7
+
+
+def test_an_estimator_transforms_as_it_did():
+    with lzma.open(SAMPLES / "0.3.0.pickle.xz") as file:
+        kept = pickle.load(file)
+    step, series, features = kept["estimator"]
+    np.testing.assert_allclose(step.transform(series), features, atol=1e-8)
+    np.testing.assert_allclose(kept["dynamics"].share.sum(axis=1), 1)
+    assert (kept["f_test"].df_term, kept["f_test"].t) == (2, None)
 
 
 @pytest.mark.parametrize(

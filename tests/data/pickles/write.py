@@ -53,6 +53,14 @@ if hasattr(civa_jax, "fit_series"):
     kept["stability"] = civa_jax.fit_resamples(*given, n_resamples=2)
     kept["density"] = jax.device_get(pure.with_density(terms[0], "laplace", data.x))
     kept["spaces"] = [(study.space, study.analysis_record) for study in studies]
+if hasattr(fmri, "dynamic_fnc"):
+    from civa_jax.estimators import ConstrainedIVA
+
+    more = civa_jax.simulate_scans(n_subjects=4, n_volumes=30, n_references=3, voxel_size=24)
+    step = ConstrainedIVA(more.references, "connectivity", connectivity="tangent").fit(more.series)
+    kept["estimator"] = step, more.series[:1], step.transform(more.series[:1])
+    kept["dynamics"] = fmri.dynamic_fnc(more.timecourses, 4, 2)
+    kept["f_test"] = fmri.design_test(np.arange(6.0) ** 2, {"arm": [*"aabbcc"]}, "arm")
 kept["solvers"] = solvers
 kept["solutions"] = jax.device_get([pure.solve(start, moments, terms[4], s, 2) for s in solvers])
 with tempfile.TemporaryDirectory() as folder:

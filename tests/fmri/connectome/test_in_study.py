@@ -9,6 +9,7 @@ from scipy import stats
 
 from civa_jax import CivaWarning, InputError, fmri
 from civa_jax.cli.main import main
+from tests.conftest import ROOT
 from tests.fmri.cohort import IDS, MOTION, contents, fmriprep, image, results_in, save, simulate
 
 
@@ -53,6 +54,16 @@ def test_a_refusal_leaves_the_result_whole_and_dynamics_can_be_dropped(clean, tm
     assert contents(folder) == before
     assert fmri.report_study(folder, dynamic=False).dynamics is None
     assert results_in(folder).keys() == results_in(clean.folder).keys()
+
+
+def test_a_stored_result_opens_and_gives_its_tables_again(tmp_path, no_figures):
+    study = fmri.load_study(shutil.copytree(ROOT / "tests/data/study-v3-dynamic", tmp_path / "s"))
+    before, p = (study.fnc_design, study.fnc()), study.analysis_record.dynamics.p
+    assert (study.dynamics.shape, study.states.shape) == ((6, 9), (3, 4))
+    again = fmri.report_study(study)
+    for one, other in zip((again.fnc_design, again.fnc()), before, strict=True):
+        pd.testing.assert_frame_equal(one, other)
+    assert again.analysis_record.dynamics.p == pytest.approx(p, abs=0.01)
 
 
 @pytest.mark.filterwarnings("ignore::civa_jax.CivaWarning")
