@@ -220,7 +220,7 @@ def test_a_workbook_is_read_from_the_sheet_with_the_columns(tmp_path):
         sheet.append(row)
     book.save(tmp_path / "p.xlsx")
     arguments = tmp_path / "p.xlsx", PEOPLE, None, ["age"]
-    assert design_of(*arguments).covariates["age"].tolist() == [-2.5, -1.5, 1.5, 6.5, 13.5]
+    assert design_of(*arguments).values["age"].tolist() == [-2.5, -1.5, 1.5, 6.5, 13.5]
     book.copy_worksheet(sheet)
     book.save(tmp_path / "p.xlsx")
     with pytest.raises(InputError, match="several sheets"):
@@ -244,7 +244,7 @@ def test_numbers_that_are_no_quantities_are_warned_of(design, name, values, warn
     rows = [f"{who},{'ab'[k % 2]},{values[k]}" for k, who in enumerate(SIX)]
     with pytest.warns(CivaWarning, match=warning) if warning else contextlib.nullcontext():
         found = design("\n".join([f"id,group,{name}", *rows]), people=SIX, covariates=[name])
-    assert found.covariates[name].tolist() == values
+    assert found.values[name].tolist() == values
 
 
 def test_our_tables_keep_numbers_and_those_with_a_guard_still_open(design, tmp_path):
