@@ -69,6 +69,14 @@ def whole_number(name: str, value: Any, least: int, most: int | None = None) -> 
     return int(value)
 
 
+def count_or_auto(name: str, value: Any, least: int, most: int | None = None) -> None:
+    """Refuse what is neither an integer in range nor "auto"."""
+    if not isinstance(value, str):
+        whole_number(name, value, least, most)
+    elif value != "auto":
+        raise InputError(f"{name} is {value!r}; it must be a whole number or 'auto'.")
+
+
 def positive_number(name: str, value: Any) -> float:
     """Return ``value`` if it is a finite number above zero."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:

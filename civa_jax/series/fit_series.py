@@ -31,7 +31,6 @@ from civa_jax.series.scaling import Scaled
 from civa_jax.series.solve_options import (
     SolveOptions,
     SolveSettings,
-    check_components,
     steps_for_new_scans,
 )
 
@@ -176,7 +175,7 @@ def _gathered(
 def _settings(n_components: Any, options: dict[str, Any], has_references: bool) -> SolveSettings:
     check.refuse_unknown(options, [*SeriesOptions.__annotations__, "refine"])
     if n_components is not None:
-        check_components("n_components", n_components)
+        check.count_or_auto("n_components", n_components, 2)
     given = {
         name: options[name]
         for name in SolveOptions.__annotations__

@@ -47,14 +47,6 @@ def steps_for_new_scans(refine: Any, pool: Any, was_pooled: bool) -> tuple[bool,
     return refine, bool(pool)
 
 
-def check_components(name: str, value: Any) -> None:
-    """Refuse what is neither a number of components nor "auto"."""
-    if not isinstance(value, str):
-        check.whole_number(name, value, 2)
-    elif value != "auto":
-        raise InputError(f"{name} is {value!r}; it must be a whole number or 'auto'.")
-
-
 class SolveOptions(TypedDict, total=False):
     """The keywords of the scaling, the method and the solver."""
 
@@ -190,7 +182,7 @@ class SolveSettings:
         with problems.caught():
             _check_steps(self.refine, self.pool)
         checks: list[tuple[Any, ...]] = [
-            ("components", check_components),
+            ("components", check.count_or_auto, 2),
             ("preset", check.one_of, PRESETS),
             ("fast", check.flag),
             ("runs", check.whole_number, 1),

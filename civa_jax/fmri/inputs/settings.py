@@ -31,10 +31,7 @@ WINDOW = 44.0  # seconds
 
 def check_states(name: str, value: Any) -> None:
     """Refuse what is neither a number of states nor "auto"."""
-    if not isinstance(value, str):
-        check.whole_number(name, value, 2, 50)
-    elif value != "auto":
-        raise InputError(f"{name} is {value!r}; it must be a whole number or 'auto'.")
+    check.count_or_auto(name, value, 2, 50)
 
 
 class ScanOptions(TypedDict, total=False):
