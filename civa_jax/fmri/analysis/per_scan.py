@@ -43,7 +43,7 @@ class ScanAnalysis(NamedTuple):
 
 def _reread(run: RunRecord, values: np.ndarray, strategy: str, into: ScanAnalysis) -> np.ndarray:
     """Read the confounds of a run in format 1 from its table, if that is still the fit's."""
-    kept = np.delete(np.arange(run.n_volumes), run.censored)
+    kept = run.kept
     try:
         if run.path and (path := companions.confounds_of(Path(run.path))):
             table = confounds.read_table(path, run.n_volumes, run.n_dropped)

@@ -84,7 +84,7 @@ def timecourse_confounds(run: RunRecord, settings: AnalysisSettings) -> np.ndarr
         return np.zeros((run.n_volumes, 0))
     path = Path(str(settings.timecourse_confounds).replace("{id}", run.id))
     columns = table_confounds(path, run.n_volumes, run.n_dropped, run.absent)
-    kept = np.delete(columns, run.censored, axis=0)
+    kept = columns[run.kept]
     if nuisance_basis(kept).shape[1] + 3 > len(kept):
         raise InputError(
             f"{path} has {columns.shape[1]} confounds for {len(kept)} kept volumes, which "

@@ -14,6 +14,7 @@ from civa_jax._support.notes import listed
 from civa_jax._support.running_sums import evenly
 from civa_jax._support.validation import PathLike, one_of
 from civa_jax.errors import InputError
+from civa_jax.fmri.designs.pair_tests import pair_names
 from civa_jax.fmri.inputs.identity.scan_ids import Name
 from civa_jax.fmri.inputs.runs.run_table import excluded_among
 from civa_jax.fmri.inputs.runs.scans import ScanRecord, scans_by_person
@@ -332,9 +333,7 @@ class Study:
     def _pairs(self, name: str) -> pd.DataFrame | None:
         if name not in self.summary["files"]:
             return None
-        names = np.array(self.networks, dtype=object)
-        rows, columns = np.triu_indices(len(names), 1)
-        return self._table(name).assign(a=names[rows], b=names[columns])
+        return self._table(name).assign(**pair_names(self.networks))
 
     def for_workers(self) -> "Study":
         """Internal: return it as another process can read it, from any working folder."""
