@@ -145,18 +145,19 @@ def model_of(formula: Formula, table: pd.DataFrame, pooled: bool) -> LinearModel
     _refuse_singular(columns := _columns(formula, values, len(table)))
     tested = columns.pop(formula.tested)
     design, (by, groups) = np.hstack([tested, *columns.values()]), _cells(formula, values)
-    if not pooled and groups is not None:
-        model = LinearModel(design, tested.shape[1], groups, by)
-        if not (exact := np.unique(groups)[model.freedom < 1e-6].tolist()):
-            if model.n_tested >= _MANY_COLUMNS and (1 / model.freedom).sum() > _MOST_DOUBT:
-                warn_caller(
-                    f"The test estimates a variance for each of {len(model.freedom)} small groups, "
-                    "which makes its p and q too small. Go by the p_fwe of permutations, or "
-                    "assume equal variances (pooled)."
-                )
-            return model
+    if pooled or groups is None:
+        return LinearModel(design, tested.shape[1])
+    model = LinearModel(design, tested.shape[1], groups, by)
+    if exact := np.unique(groups)[model.freedom < 1e-6].tolist():
         warn_caller(
             f"The design's terms fit the group {listed(map(repr, exact))} exactly, so its variance "
             "is unknown, and the test assumes equal variances. Use fewer terms or categories."
         )
-    return LinearModel(design, tested.shape[1])
+        return LinearModel(design, tested.shape[1])
+    if model.n_tested >= _MANY_COLUMNS and (1 / model.freedom).sum() > _MOST_DOUBT:
+        warn_caller(
+            f"The test estimates a variance for each of {len(model.freedom)} small groups, which "
+            "makes its p and q too small. Go by the p_fwe of permutations, or assume equal "
+            "variances (pooled)."
+        )
+    return model
