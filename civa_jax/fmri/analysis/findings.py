@@ -27,7 +27,7 @@ from civa_jax.fmri.workers import Workers
 
 # Given a test, its (sides, people, measures) values and the way back to their scale, this gives
 # the further columns of a shorthand's table.
-Effects = Callable[[FTest, np.ndarray, Callable[..., Any]], dict[str, np.ndarray]]
+Effects = Callable[[FTest, np.ndarray, Callable[..., Any]], dict[str, Any]]
 
 
 class Finding(NamedTuple):
@@ -105,14 +105,9 @@ class Tester:
     def _dynamics(self, design: Design, path: str, effects: Effects | None) -> pd.DataFrame | None:
         if (found := self.dynamics) is None:
             return None
-
-        def values_of(ids: list[str]) -> np.ndarray:
-            return np.array([*found.measures(ids).values()])
-
-        names = {"measure": [*found.measures([*found.places])]}
-        write_table(
-            self.folder / path, table := self._table(design, names, values_of, np.asarray, effects)
-        )
+        names = {"measure": found.measure_names}
+        table = self._table(design, names, found.measures, np.asarray, effects)
+        write_table(self.folder / path, table)
         return table
 
     def _maps(self, design: Design, icc: list[float] | None) -> np.ndarray:
@@ -204,11 +199,12 @@ class Tester:
     def sessions(self, design: Design) -> Finding:
         """Compare two sessions, and tell how well each network repeats between them."""
 
-        def effects(_: FTest, sides: np.ndarray, back: Any) -> dict[str, np.ndarray]:
+        def effects(test: FTest, sides: np.ndarray, back: Any) -> dict[str, Any]:
             moments = PairedMoments()
             for first, second in sides.swapaxes(0, 1):
                 moments.add(first, second)
-            return pair_tests.side_means(design.contrast, [*sides], back) | {"icc": moments.icc()}
+            means = pair_tests.side_means(design.contrast, [*sides], back)
+            return {**means, "df": test.df, "p_fwe": test.p_fwe, "icc": moments.icc()}
 
         # The weights of pooling favour the voxels that repeat.
         icc: list[float] | None = None if self.study.record.settings.pool else []

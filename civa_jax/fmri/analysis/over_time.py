@@ -29,10 +29,15 @@ class OverTime(NamedTuple):
     places: dict[str, int]
     people: Dynamics
 
-    def measures(self, ids: Sequence[str]) -> dict[str, float]:
+    @property
+    def measure_names(self) -> list[str]:
+        """Those of `measures`."""
+        return list(_measures(self.people))
+
+    def measures(self, ids: Sequence[str]) -> np.ndarray:
         """Return what is tested of some scans taken together."""
         own = self.scans._joined([[self.places[each] for each in ids]])
-        return {name: values[0] for name, values in _measures(own).items()}
+        return np.concatenate([*_measures(own).values()])
 
 
 def _measures(found: Dynamics) -> dict[str, np.ndarray]:

@@ -55,6 +55,11 @@ class LinearModel:
         self.freedom = self.members.sum(axis=1) - np.trace(self._grams, axis1=1, axis2=2)
         self.ignores_mean = bool(np.abs(self.basis[:, -n_tested:].sum(axis=0)).max() < 1e-6)
 
+    @classmethod
+    def of_mean(cls, n_people: int) -> "LinearModel":
+        """Return the test of the mean against zero."""
+        return cls(np.ones((n_people, 1)))
+
     @property
     def values_a_measure(self) -> int:
         """How many numbers the largest array of `statistic` has for each measure."""

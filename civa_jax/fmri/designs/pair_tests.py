@@ -33,9 +33,8 @@ def result_columns(test: FTest, effects: Mapping[str, Any] | None) -> dict[str, 
     """Return a test's columns: those of any design, or with ``effects`` those of a shorthand."""
     columns = vars(test)
     if effects is not None:
-        columns = {"t": test.t, "p": test.p, "q": test.q, "df": test.df, "p_fwe": test.p_fwe}
-        before = [name for name in effects if name != "icc"]  # which comes last
-        columns = dict.fromkeys(["t", "p", "q", *before]) | columns | dict(effects)
+        columns = {"t": test.t, "p": test.p, "q": test.q, **effects}
+        columns |= {"df": test.df, "p_fwe": test.p_fwe}  # unless the effects have placed them
     return {name: values for name, values in columns.items() if values is not None}
 
 
@@ -141,7 +140,7 @@ def paired_fnc_difference(
     The table is `fnc_difference`'s, with ``mean_first`` and ``mean_second``.
     """
     sides = t_tests.paired(_pairs_as_z("first", first), _pairs_as_z("second", second))
-    test = run_test(sides[0] - sides[1], LinearModel(np.ones((len(sides[0]), 1))), permutations)
+    test = run_test(sides[0] - sides[1], LinearModel.of_mean(len(sides[0])), permutations)
     return _pair_table(test, names, side_means(("first", "second"), sides))
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from civa_jax._support.ledger import Sieve
@@ -75,5 +74,5 @@ def pair_sessions(
     )
     own_scans.drop(lambda scan: scan not in paired, "Of neither session")
     terms = [ModelTerm("session", "levels", dict.fromkeys(pair, len(people)), [])]
-    model, values = LinearModel(np.ones((len(people), 1))), pd.DataFrame(index=list(people))
+    model, values = LinearModel.of_mean(len(people)), pd.DataFrame(index=list(people))
     return Design(Formula([()], ()), values, model, terms, (first, second), people)

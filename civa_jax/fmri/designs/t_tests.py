@@ -142,5 +142,5 @@ def paired(first: ArrayLike, second: ArrayLike) -> tuple[np.ndarray, np.ndarray]
 def paired_test(first: ArrayLike, second: ArrayLike) -> TTest:
     """Test ``first - second`` against zero; both have a row a person, in the same order."""
     one, other = paired(first, second)
-    t, df, _ = LinearModel(np.ones((len(one), 1))).fit(one - other)
+    t, df, _ = LinearModel.of_mean(len(one)).fit(one - other)
     return _t_test(t, df, one.mean(axis=0), other.mean(axis=0))
