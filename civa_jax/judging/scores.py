@@ -9,8 +9,8 @@ from civa_jax._support.validation import standardised
 from civa_jax.fitting.argument_types import Subjects
 from civa_jax.series.given_series import Series
 from civa_jax.series.leading_maps import leading_maps
-from civa_jax.series.refinement import Segment, projected
 from civa_jax.series.scaling import Scaled
+from civa_jax.series.segments import Segment, projected
 
 _PLANTED_SHARE = 0.2
 _FEWEST_LEADING, _PASSES = 40, 4
@@ -57,7 +57,7 @@ def bare_projection(scans: ScaledValues, references: np.ndarray) -> np.ndarray:
     maps = np.empty((len(scans), *references.shape), np.float32)
     for person in range(len(scans)):
         scan = scans.scan(person)
-        maps[person] = projected(scan, Segment.of(scan), references)
+        maps[person] = projected(scan, Segment.whole(scan), references)
     return maps
 
 

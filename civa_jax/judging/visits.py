@@ -9,9 +9,9 @@ from scipy import stats
 from civa_jax._support.notes import gathering, listed, warn_caller
 from civa_jax.errors import InputError, Problems
 from civa_jax.fitting.argument_types import Subjects
-from civa_jax.series.evidence import FEWEST_IN_HALF
 from civa_jax.series.given_series import Series
 from civa_jax.series.pooling import FEWEST_PEOPLE
+from civa_jax.series.segments import FEWEST_IN_HALF
 
 # In robust standard deviations of the likeness between different people.
 _CLEARLY_ALIKE = 5

@@ -11,20 +11,17 @@ from numpy.typing import ArrayLike
 
 from civa_jax._support.running_sums import evenly_spaced
 from civa_jax._support.validation import standardised
-from civa_jax.series.refinement import Segment
 from civa_jax.series.scaling import Scaled
+from civa_jax.series.segments import halves_of
 
 ALPHA = 0.05
 # With fewer copies, p cannot reach ALPHA.
 FEWEST_COPIES = 19
-FEWEST_IN_HALF = 10
 LEAST_ENERGY = 0.8
 # More people would take longer and change little: the copies' spread is between places.
 MOST_PEOPLE = 24
 # Finer grids are sampled, which keeps the checks a small share of the command's time.
 CONTEST_VOXELS, _HALVES_VOXELS = 16_384, 4096
-# A regressor's shares in the two halves add up to 1, so a level below 0.5 takes it out of one.
-_SHARED = 0.25
 
 
 class Displacement(NamedTuple):
@@ -97,23 +94,6 @@ def against_displaced(
         displaced[index] = similarity[index] * np.median(shares)
         p[index] = (1 + (shares >= 1).sum()) / (1 + len(shares))
     return DisplacementTest(similarity, displaced, p, n_copies)
-
-
-def halves_of(scan: Scaled) -> list[Segment] | None:
-    """Return a scan's halves; None if one has too few dimensions."""
-    (_, vectors, rank), count, halves = scan.spectrum, len(scan.values), []
-    # With fewer places than volumes, most directions are empty by chance, and only the mean is
-    # known to have been regressed out.
-    is_narrow = rank >= (~scan.missing).sum() - 1
-    empty = np.full((count, 1), count**-0.5) if is_narrow else vectors[:, rank:]
-    for half in (slice(count // 2), slice(count // 2, None)):
-        # Whatever was regressed out of the whole scan, its mean included, leaves one pattern in
-        # both halves, which would repeat even in noise. So take those directions out of each.
-        removed, shares, _ = np.linalg.svd(empty[half], full_matrices=False)
-        halves.append(Segment.of(scan, half, removed := removed[:, shares**2 > _SHARED]))
-        if len(removed) - removed.shape[1] < FEWEST_IN_HALF:
-            return None
-    return halves
 
 
 def half_maps(scan: Scaled, references: np.ndarray) -> np.ndarray | None:

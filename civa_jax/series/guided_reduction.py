@@ -60,7 +60,7 @@ def _task_directions(scan: Scaled, regressors: np.ndarray) -> np.ndarray:
     """Return the products of the volumes with each regressor's own map, whatever its units."""
     observed = np.nan_to_num(regressors[: len(scan.kept)][scan.kept])
     centred = observed - observed.mean(axis=0)
-    return scan.covariance @ (centred / np.linalg.norm(centred, axis=0).clip(1e-300))
+    return scan.covariance_times(centred / np.linalg.norm(centred, axis=0).clip(1e-300))
 
 
 def reduce_guided(scan: Scaled, leads: Leads, n_components: int) -> Reduction:
@@ -82,7 +82,7 @@ def reduce_guided(scan: Scaled, leads: Leads, n_components: int) -> Reduction:
         basis = np.hstack([basis, rest @ strongest[:, :n_lacking]])
     filters = softening @ basis
     filters *= np.sign(filters[np.abs(filters).argmax(axis=0), np.arange(size)])
-    products = scan.covariance @ filters
+    products = scan.covariance_times(filters)
     dewhitening = np.linalg.solve(filters.T @ products, products.T).T
     return Reduction(
         (filters.T @ scan.values).astype(np.float32),

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from civa_jax._support.running_sums import evenly_spaced
-from civa_jax.series.scaling import Scaled
+from civa_jax.series.scaling import Scaled, principal_axes
 
 _MOST_SCANS = 9
 # A frequency with less than this share of the usual power has been filtered out.
@@ -30,12 +30,13 @@ def _stands_out(value: float, rest: np.ndarray) -> bool:
 
 def count_sources(scan: Scaled) -> int:
     """Return how many of a scan's principal components stand out from its noise."""
-    by_frequency = fft.dctn(scan.covariance, norm="ortho")
-    power, rank = np.diag(by_frequency), scan.spectrum.rank
+    values, vectors, rank = scan.spectrum
+    by_frequency = fft.dct(vectors * np.sqrt(values.clip(0)), axis=0, norm="ortho")
+    power = np.vecdot(by_frequency, by_frequency)
     passed = power > _EMPTY_BAND * np.percentile(power, 75)
     if rank < min(passed.sum(), scan.values.shape[1]) / 4:
         return rank  # there is no noise but rounding
-    values = np.linalg.eigvalsh(by_frequency[np.ix_(passed, passed)])[::-1][:rank]
+    values = principal_axes(by_frequency[passed])[0][:rank]
     # From the bottom up: strong sources in the rest would widen the bulk and hide each other.
     counts = range(2 * len(values) // 3, 0, -1)
     return next((n for n in counts if _stands_out(values[n - 1], values[n:])), 0)

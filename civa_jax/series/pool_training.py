@@ -7,11 +7,11 @@ import numpy as np
 
 from civa_jax.series import background, pooling
 from civa_jax.series.background import Background
-from civa_jax.series.evidence import halves_of
 from civa_jax.series.execution import Execution
 from civa_jax.series.leading_maps import leading_maps
 from civa_jax.series.model import NetworkModel
 from civa_jax.series.scans import Open, ReducedScans, ScanInfo, Scans
+from civa_jax.series.segments import halves_of
 
 Item = tuple[int, ScanInfo]
 

@@ -12,10 +12,10 @@ from civa_jax._support.running_sums import evenly_spaced
 from civa_jax._support.validation import standardised
 from civa_jax.errors import InputError
 from civa_jax.series.background import Background, contrast_by_place, less_leaks, noise_by_place
-from civa_jax.series.evidence import FEWEST_IN_HALF
 from civa_jax.series.refinement import Guide
 from civa_jax.series.scaling import Scaled
 from civa_jax.series.scans import ScanInfo
+from civa_jax.series.segments import FEWEST_IN_HALF
 
 FEWEST_PEOPLE, MOST_PEOPLE = 4, 40
 # No voxel is made the same in everyone, so that a test of groups still has a variance there.

@@ -13,11 +13,10 @@ from civa_jax._support.validation import standardised
 from civa_jax.errors import InputError
 from civa_jax.series.backreconstruction import ScanNetworks, back_reconstruct
 from civa_jax.series.pca import Reduction
-from civa_jax.series.scaling import Scaled, without
+from civa_jax.series.scaling import Scaled
+from civa_jax.series.segments import Segment, projected
 
 TEMPLATE_WEIGHT = 0.5
-# Times the scan's mean eigenvalue. Without it, a band-passed scan lets the guide through unchanged.
-_RIDGE = 0.5
 # In standard deviations: a map's core is what lies beyond.
 _CORE = 2.0
 _OWN_SHARE = 1 / 3
@@ -51,46 +50,6 @@ class Guide(NamedTuple):
         return Guide(*(each.astype(dtype, copy=False) for each in self))
 
 
-class Segment(NamedTuple):
-    """Some of a scan's volumes, less the directions in time of an orthonormal basis."""
-
-    volumes: slice
-    removed: np.ndarray
-    covariance: np.ndarray
-
-    @classmethod
-    def of(
-        cls, scan: Scaled, volumes: slice = slice(None), removed: np.ndarray | None = None
-    ) -> "Segment":
-        """Take a segment of a scan; by default all of it."""
-        covariance = scan.covariance[volumes, volumes]
-        removed = covariance[:, :0] if removed is None else removed
-        return cls(volumes, removed, without(without(covariance, removed).T, removed))
-
-    def weights(self, products: np.ndarray, ridge: float | None = None) -> np.ndarray:
-        """Return the (maps, volumes) weights that best mix volumes into maps, under a ridge.
-
-        ``products`` is (volumes, maps): each volume's product with each map. The ridge is
-        refinement's by default.
-        """
-        covariance = self.covariance
-        if ridge is None:
-            ridge = _RIDGE * np.trace(covariance) / len(covariance)
-        ridged = covariance + ridge * np.eye(len(products))
-        return np.linalg.solve(ridged, without(products, self.removed)).T
-
-
-def projected(
-    scan: Scaled, segment: Segment, targets: np.ndarray, ridge: float | None = None
-) -> np.ndarray:
-    """Return the standardised mixtures of a segment's volumes that come nearest to some maps."""
-    values = scan.values_like(targets)[segment.volumes]
-    weights = segment.weights(values @ targets.T, ridge)
-    # Every volume has zero mean already, so the covariance gives each map's variance.
-    weights /= np.sqrt(np.vecdot(weights @ segment.covariance, weights))[:, None]
-    return weights.astype(values.dtype, copy=False) @ values
-
-
 def _core(row: np.ndarray) -> np.ndarray:
     """Soft-threshold a standardised map, at no more than half of the peak so that some is left."""
     level = min(_CORE, max(row.max(), -row.min()) / 2)
@@ -106,7 +65,7 @@ def _standard(row: np.ndarray) -> np.ndarray:
 
 def own_maps(scan: Scaled, guide: np.ndarray, segment: Segment | None = None) -> np.ndarray:
     """Project the guide on the scan, and again after adding what the scan itself has shown."""
-    segment = segment or Segment.of(scan)
+    segment = segment or Segment.whole(scan)
     targets = projected(scan, segment, guide)
     for target, row in zip(targets, guide, strict=True):  # a map at a time stays in the cache
         np.add(row, _core(target), out=target)

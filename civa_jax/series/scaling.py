@@ -24,10 +24,23 @@ def without(columns: np.ndarray, basis: np.ndarray) -> np.ndarray:
     return columns - basis @ (basis.T @ columns)
 
 
+def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenvalues of ``matrix @ matrix.T``, falling, and their vectors as columns.
+
+    There are no more of them than the matrix has columns, so a tall one costs in proportion.
+    """
+    if len(matrix) > matrix.shape[1]:
+        vectors, roots, _ = np.linalg.svd(matrix, full_matrices=False)
+        return roots**2, vectors
+    values, vectors = np.linalg.eigh(matrix @ matrix.T)
+    return values[::-1], vectors[:, ::-1]
+
+
 class Spectrum(NamedTuple):
     """The eigenvalues of a scan's covariance in time, falling, with their vectors as columns.
 
-    ``rank`` counts those above the rounding noise of the stored values.
+    A long scan has only as many as places. ``rank`` counts those above the rounding noise of the
+    stored values.
     """
 
     values: np.ndarray
@@ -69,6 +82,11 @@ class Scaled:
         """Return the values in the precision of some maps. float32 halves a product's time."""
         return self._single if maps.dtype == np.float32 else self.values
 
+    @property
+    def is_long(self) -> bool:
+        """Whether it has more volumes than places. Its covariance in time is then never formed."""
+        return len(self.values) > self.values.shape[1]
+
     @cached_without_lock
     def covariance(self) -> np.ndarray:
         """(kept volumes, kept volumes)."""
@@ -76,12 +94,25 @@ class Scaled:
             return self.known_covariance
         return self.values @ self.values.T / self.values.shape[1]
 
+    def covariance_times(self, columns: np.ndarray, volumes: slice = slice(None)) -> np.ndarray:
+        """Return the product of some volumes' covariance with some columns."""
+        if not self.is_long:
+            return self.covariance[volumes, volumes] @ columns
+        values = self.values[volumes]
+        return values @ (values.T @ columns) / values.shape[1]
+
     @cached_without_lock
     def spectrum(self) -> Spectrum:
-        """The eigendecomposition of `covariance`."""
-        values, vectors = np.linalg.eigh(self.covariance)
-        floor = max(_noise_ceiling(self.rounding, len(values)), 1e-12 * values[-1])
-        return Spectrum(values[::-1], vectors[:, ::-1], int((values > floor).sum()))
+        """The eigendecomposition of the covariance."""
+        if self.is_long:
+            values, vectors = principal_axes(
+                self.values.astype(float) / self.values.shape[1] ** 0.5
+            )
+        else:
+            rising, vectors = np.linalg.eigh(self.covariance)
+            values, vectors = rising[::-1], vectors[:, ::-1]
+        floor = max(_noise_ceiling(self.rounding, len(self.values)), 1e-12 * values[0])
+        return Spectrum(values, vectors, int((values > floor).sum()))
 
     def on_all_volumes(self, rows: np.ndarray) -> np.ndarray:
         """Spread a row for each kept volume over all volumes, with zeros for the censored."""

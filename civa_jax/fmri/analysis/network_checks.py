@@ -19,6 +19,7 @@ from civa_jax.fmri.spaces.base import Space
 from civa_jax.series import evidence
 from civa_jax.series.scaling import Scaled
 from civa_jax.series.scans import ReducedScans, Scans
+from civa_jax.series.segments import FEWEST_IN_HALF
 
 
 def evidence_scans(scans: Sequence[Scan]) -> list[int]:
@@ -85,7 +86,7 @@ def write_evidence(
     else:
         notes.remark(
             "There is no split-half reliability: the scans have too few volumes. Each half "
-            f"needs {evidence.FEWEST_IN_HALF} independent ones after denoising."
+            f"needs {FEWEST_IN_HALF} independent ones after denoising."
         )
     if space.moved is None:
         notes.remark(f"The evidence is that of the split halves alone. {space.unmoved}")

@@ -10,9 +10,10 @@ from civa_jax._support.arguments import one_of
 from civa_jax.options.networks import MAPS
 from civa_jax.series.guided_reduction import Leads
 from civa_jax.series.joining import FixedCohort
-from civa_jax.series.refinement import TEMPLATE_WEIGHT, Guide, Segment
+from civa_jax.series.refinement import TEMPLATE_WEIGHT, Guide
 from civa_jax.series.scaling import Scaled
 from civa_jax.series.scans import OpenScan
+from civa_jax.series.segments import Segment
 
 
 class SolvedScan(NamedTuple):

@@ -6,9 +6,10 @@ from civa_jax._support.validation import constant_rows
 from civa_jax.errors import InputError
 from civa_jax.series.joining import FixedCohort
 from civa_jax.series.maps.base import OwnNetworks, WayToMaps
-from civa_jax.series.refinement import Guide, Segment
-from civa_jax.series.scaling import Scaled, without
+from civa_jax.series.refinement import Guide
+from civa_jax.series.scaling import Scaled
 from civa_jax.series.scans import OpenScan
+from civa_jax.series.segments import Segment
 
 # The parcels of an atlas add up to a constant, so its centred maps lack a dimension. Stored in
 # float32 they lack it only nearly. An eigenvalue below this share of the largest counts as 0.
@@ -65,7 +66,7 @@ class DualRegression(WayToMaps):
 
     def of_half(self, scan: Scaled, guide: Guide, half: Segment) -> np.ndarray:
         """Do the two regressions on those volumes."""
-        values = without(scan.values[half.volumes], half.removed)
+        values = half.basis.T @ scan.values[half.volumes]
         return _both_steps(values, guide.references)[0]
 
     def in_methods(self, is_applied: bool) -> str:

@@ -7,9 +7,10 @@ from civa_jax.series.backreconstruction import ScanNetworks, back_reconstruct
 from civa_jax.series.guided_reduction import Leads, ridge_for
 from civa_jax.series.joining import FixedCohort, require_solvable, solve_new_scan
 from civa_jax.series.maps.base import OwnNetworks, SolvedScan, WayToMaps
-from civa_jax.series.refinement import Guide, Segment
+from civa_jax.series.refinement import Guide
 from civa_jax.series.scaling import Scaled
 from civa_jax.series.scans import OpenScan
+from civa_jax.series.segments import Segment, projected
 
 
 def _finished(
@@ -52,7 +53,7 @@ class Guided(WayToMaps):
     def of_half(self, scan: Scaled, guide: Guide, half: Segment) -> np.ndarray:
         """Project the references under the reduction's ridge, as a strong pull would."""
         ridge = ridge_for(np.linalg.eigvalsh(half.covariance))
-        return refinement.projected(scan, half, guide.references, ridge)
+        return projected(scan, half, guide.references, ridge)
 
     def in_methods(self, is_applied: bool) -> str:
         """Describe the reduction."""

@@ -5,9 +5,10 @@ import numpy as np
 from civa_jax.series import refinement
 from civa_jax.series.joining import FixedCohort
 from civa_jax.series.maps.base import OwnNetworks, SolvedScan, WayToMaps
-from civa_jax.series.refinement import Guide, Segment
+from civa_jax.series.refinement import Guide
 from civa_jax.series.scaling import Scaled
 from civa_jax.series.scans import OpenScan
+from civa_jax.series.segments import Segment
 
 
 class Refined(WayToMaps):

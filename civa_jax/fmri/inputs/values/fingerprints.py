@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
+from civa_jax.series.scaling import principal_axes
+
 FEWEST_VOLUMES, _FEWEST_PLACES = 16, 30
 _SKETCH, _WINDOW = 24, 48
 
@@ -32,11 +34,11 @@ def fingerprint(values: np.ndarray, kept: np.ndarray) -> Fingerprint | None:
         return None
     changes = np.diff(values, axis=0) * both[:, None]
     changes /= np.maximum(np.linalg.norm(changes, axis=0), np.finfo(float).tiny)
-    power, vectors = np.linalg.eigh(changes @ changes.T)
-    if not power[-1] > 0:
+    power, vectors = principal_axes(changes)
+    if not power[0] > 0:
         return None
-    power = np.maximum(power, 1e-12 * power[-1])
-    typical = np.median(power[power > 1e-5 * power[-1]])
+    power = np.maximum(power, 1e-12 * power[0])
+    typical = np.median(power[power > 1e-5 * power[0]])
     mixing = np.random.default_rng(0).standard_normal((values.shape[1], _SKETCH))
     scores = vectors.T @ (changes @ mixing)
     weights = np.sqrt(np.minimum(typical / power, 1)), power
@@ -51,7 +53,7 @@ def agreement(one: np.ndarray, other: np.ndarray) -> float:
     """
     short, long = sorted((one, other), key=len)
     products = signal.fftconvolve(long, short[::-1], axes=0).sum(axis=1)
-    energies = np.convolve((long**2).sum(axis=1), np.ones(len(short)))
+    energies = signal.fftconvolve((long**2).sum(axis=1), np.ones(len(short)))
     return float((products / np.sqrt(np.maximum(energies, energies.max() / 2))).max())
 
 
