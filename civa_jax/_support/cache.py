@@ -123,8 +123,12 @@ class ArrayCache:
         finally:
             Path(partial).unlink(missing_ok=True)
 
-    def drop(self, pattern: str) -> None:
-        """Delete the entries whose keys match, if there are any."""
+    def drop(self, key: str) -> None:
+        """Delete an entry, if it is there."""
+        self.path(key).unlink(missing_ok=True)
+
+    def drop_matching(self, pattern: str) -> None:
+        """Delete the entries whose keys match. This lists the whole cache."""
         for path in self.folder.glob(self.path(pattern).name):
             path.unlink(missing_ok=True)
 

@@ -47,7 +47,7 @@ def fit_networks(plan: Plan[Template], job: Job) -> FitRecord:
         if not (copied and is_disk_full(error)):
             raise
     finally:
-        job.store.drop(f"{job.copies}-*")
+        job.store.drop_matching(f"{job.copies}-*")
     return _stages(plan, job, set())  # a quota does not show in a disk's free space
 
 

@@ -75,11 +75,11 @@ class ScanFile(OpenScan):
         """Delete the scan's copies, or else spare the next reading its longest product."""
         how, scan = self.preparation, vars(self).get("scaled")
         if not read_again:
-            for run in self.scan.runs:
-                how.cache.drop(f"{how.copy_key(run)}*")
+            for key in (*map(how.copy_key, self.scan.runs), self._covariance_key):
+                how.cache.drop(key)
             return
         is_copied = how.cache.path(how.copy_key(self.scan.runs[0])).exists()
-        if is_copied and scan is not None and len(scan.values) < how.space.size:
+        if is_copied and scan is not None and not scan.is_long:
             how.cache.put(self._covariance_key, [scan.covariance])
 
     def remember(self, kind: str, compute: Summarise, *parameters: object) -> list[np.ndarray]:
