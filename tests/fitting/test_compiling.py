@@ -153,13 +153,16 @@ def test_only_a_small_single_fit_of_a_users_term_goes_unoptimised(data, moments,
 
     def stop_at_advance(self, *arguments):
         if getattr(self.static.get("stage"), "__name__", "") == "advance":
-            raise SeenError(self.quick)
+            raise SeenError(self.effort)
         return call(self, *arguments)
 
-    def is_quick(function, *arguments, **options):
+    def effort(function, *arguments, **options):
         with pytest.raises(SeenError) as seen:
             function(*arguments, **options)
         return seen.value.args[0]
+
+    def is_quick(*arguments):
+        return effort(*arguments) is compiling.Effort.LEAST
 
     def pull(estimate):
         return -1.25 * (estimate.similarities**2).sum()
@@ -172,6 +175,11 @@ def test_only_a_small_single_fit_of_a_users_term_goes_unoptimised(data, moments,
     assert not is_quick(
         fit, moments, None, term(lambda e, x: ((e.demixing @ x) ** 4).mean(), x=data.x)
     )
+    efforts = [
+        effort(fit, moments, method="tf-civa", solver=solver, rank=rank).name
+        for solver, rank in (("quasi-newton", 8), ("quasi-newton", "full"), ("sweep", 8))
+    ]
+    assert efforts == ["LOW", "FULL", "FULL"]
     monkeypatch.setattr("civa_jax.fitting.engine.problem._SMALL_PROBLEM", 7**2 * 4**3 - 1)
     assert not is_quick(fit, moments, None, pull)
 

@@ -35,7 +35,7 @@ from civa_jax.fitting.engine.batched_stages import Schedule, SharedArguments
 from civa_jax.fitting.engine.problem import Problem
 from civa_jax.fitting.engine.recording import Recorder
 from civa_jax.fitting.tracing import random_keys
-from civa_jax.fitting.tracing.compiling import Program
+from civa_jax.fitting.tracing.compiling import Effort, Program
 from civa_jax.fitting.tracing.stamps import Stamps
 
 CHECKPOINT_SECONDS = 10.0
@@ -137,12 +137,18 @@ class _Batches:
         lanes = list(self.lanes[first : first + self.schedule.width])
         return lanes + lanes[-1:] * (self.schedule.width - len(lanes))
 
-    def _program(
-        self, stage: Callable[..., PyTree], stamps: Stamps, quick: bool = False
-    ) -> Program:
+    def _program(self, stage: Callable[..., PyTree], stamps: Stamps, is_small: bool) -> Program:
         static = {"stage": stage, "schedule": dataclasses.replace(self.schedule, workers=1)}
-        # Many runs make up for an optimised program, however small each is.
-        return Program(batched_stages.batched, stamps, quick and self.schedule.width == 1, static)
+        return Program(batched_stages.batched, stamps, self._effort(is_small), static)
+
+    def _effort(self, is_small: bool) -> Effort:
+        if self.schedule.width > 1:  # many runs make up for an optimised program, however small
+            return Effort.FULL
+        hooks, problem = hooks_of(self.traced.solver), self.problem
+        is_plain = hooks.is_built_in and not problem.stamps and problem.density is None
+        if is_plain and problem.moments.rank and not hooks.visits_subjects_in_turn:
+            return Effort.LOW
+        return Effort.least_if(is_small)
 
     def _at_points(
         self,
@@ -164,8 +170,8 @@ class _Batches:
             terms = [join_density(linearised(each), self.problem.sources) for each in evaluations]
             packed, stamps = _Terms.of(terms, self.schedule.mesh), self.problem.density_stamps
         shared = SharedArguments(self.problem.moments, packed.common, solver)
-        quick = self.problem.is_small and evaluations is None
-        return self._program(stage, stamps, quick)((value, packed.varied(terms)), shared)
+        is_small = self.problem.is_small and evaluations is None
+        return self._program(stage, stamps, is_small)((value, packed.varied(terms)), shared)
 
     def _rings(self) -> dict[str, np.ndarray] | None:
         """Return room for a chunk's records."""

@@ -19,7 +19,7 @@ from civa_jax.core.solvers.base import largest_row_norm
 from civa_jax.core.terms.base import Term
 from civa_jax.core.terms.density import Sources, join_density, sources_of
 from civa_jax.core.terms.temporal import task_rows
-from civa_jax.fitting.tracing.compiling import Program
+from civa_jax.fitting.tracing.compiling import Effort, Program
 from civa_jax.fitting.tracing.random_keys import unwrapped
 from civa_jax.fitting.tracing.stamps import Stamps
 from civa_jax.fitting.tracing.traced_term import TracedTerm
@@ -105,7 +105,7 @@ class Problem:
     def stationarity(self, demixing: AnyArray, state: PyTree) -> Stationarity:
         """Return how far a point is from stationary. Without a state, the term begins there."""
         state = self.constraint.fresh_state(demixing) if state is None else state
-        program = Program(_stationarity, self.stamps, self.is_small)
+        program = Program(_stationarity, self.stamps, Effort.least_if(self.is_small))
         found = program(demixing, self.moments, self.term, state)
         return Stationarity(*(value.item() for value in jax.device_get(found)))
 

@@ -22,7 +22,7 @@ from civa_jax.core.terms.at_a_point import TermEvaluation, evaluate_term, first_
 from civa_jax.core.terms.base import Term, unfolded
 from civa_jax.errors import TermError
 from civa_jax.fitting.tracing import scalars
-from civa_jax.fitting.tracing.compiling import Program
+from civa_jax.fitting.tracing.compiling import Effort, Program
 from civa_jax.fitting.tracing.stamps import Stamps, equations, is_users, stamp_of
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ class TracedTerm:
     def run(self, function: Callable[..., PyTree], demixing: AnyArray, *more: PyTree) -> PyTree:
         """Return ``function(demixing, moments, term, *more)``, compiled, as NumPy arrays."""
         static = {"function": function, "mesh": sharding.mesh_of(bulk_of(self.moments))}
-        program = Program(_everywhere, self.stamps, self.is_small, static)
+        program = Program(_everywhere, self.stamps, Effort.least_if(self.is_small), static)
         return jax.device_get(program(demixing, self.moments, self.term, *more))
 
     def first_state(self, demixing: AnyArray) -> PyTree:
