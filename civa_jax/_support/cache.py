@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import io
 import os
 import re
 import struct
@@ -71,11 +72,18 @@ def plain_array(content: Any) -> np.ndarray:
 
 
 def _add_member(stored: zipfile.ZipFile, name: str, array: np.ndarray) -> None:
-    """Write as `np.savez` does, without its copy."""
-    header = np.lib.format.header_data_from_array_1_0(array)
-    with stored.open(name, "w", force_zip64=True) as member:
-        np.lib.format.write_array_header_1_0(member, header)
-        member.write(array.ravel("F" if header["fortran_order"] else "C").view(np.uint8).data)
+    """Write as `np.savez` does, without its copy, and with ISA-L's quicker checksum."""
+    header, described = io.BytesIO(), np.lib.format.header_data_from_array_1_0(array)
+    np.lib.format.write_array_header_1_0(header, described)
+    values = array.ravel("F" if described["fortran_order"] else "C").view(np.uint8).data
+    file, info = stored.fp, zipfile.ZipInfo(name)
+    assert file is not None
+    info.CRC = isal_zlib.crc32(values, isal_zlib.crc32(header.getvalue()))
+    info.file_size = info.compress_size = header.tell() + len(values)
+    info.header_offset = file.tell()
+    file.writelines([info.FileHeader(), header.getvalue(), values])
+    stored.filelist.append(info)
+    stored.start_dir = file.tell()
 
 
 class ArrayCache:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 # Values that are updated together, while they are in a core's cache.
-_IN_CACHE = 2**15
+_IN_CACHE = 2**14
 
 
 class RunningMoments:
@@ -28,9 +28,13 @@ class RunningMoments:
         ]
         for first in range(0, self.mean.size, _IN_CACHE):
             new, mean, squares = (each[first : first + _IN_CACHE] for each in flat)
-            step = new - mean
-            mean += step / self.count
-            squares += step * (new - mean)
+            step = new.astype(float)
+            step -= mean
+            step *= 1 / self.count
+            mean += step
+            step *= step
+            step *= self.count * (self.count - 1)
+            squares += step
 
     @property
     def variance_of_mean(self) -> np.ndarray:

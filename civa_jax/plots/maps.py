@@ -29,8 +29,11 @@ def _anatomy() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _sample(volume: np.ndarray, affine: np.ndarray, points: np.ndarray, order: int) -> np.ndarray:
-    voxels = np.moveaxis(apply_affine(np.linalg.inv(affine), points), -1, 0)
-    return map_coordinates(volume, voxels, order=order, mode="grid-constant")
+    inverse = np.linalg.inv(affine)
+    voxels = inverse[:3, :3] @ points.reshape(-1, 3).T + inverse[:3, 3:]
+    return map_coordinates(volume, voxels, order=order, mode="grid-constant").reshape(
+        points.shape[:-1]
+    )
 
 
 def _cuts(peak: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, list[Any]]:
@@ -84,6 +87,7 @@ def plot_maps(
     if (_sample(*background, points, 0) > 0).mean() < 0.5:
         background = 0.6 * inside, loaded.affine
     margin = np.linalg.norm(loaded.affine[:3, :3], axis=0).max()
+    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
     limit = max(limit or float(np.abs(volumes).max()), 1.01 * threshold) or 1
     colours = style.two_sided(threshold / limit)
     figure, grid, bar = style.picture_grid(len(titles), 3.55, 1.62)
@@ -92,7 +96,7 @@ def plot_maps(
         # The peak is the positive one, unless the negative side is clearly stronger.
         strongest = volume.argmax() if 1.5 * volume.max() >= -volume.min() else volume.argmin()
         peak = apply_affine(loaded.affine, np.unravel_index(strongest, volume.shape))
-        cuts, peaks = _cuts(peak, points.min(axis=0) - margin, points.max(axis=0) + margin)
+        cuts, peaks = _cuts(peak, low, high)
         axes.imshow(_sample(*background, cuts, 1), "gray", vmin=0, vmax=1.2, **_IMAGE)
         # A map that is thresholded already keeps its voxels' edges; blending would invent values.
         values = _sample(volume, loaded.affine, cuts, order=int(threshold > 0))

@@ -1,5 +1,6 @@
 """Summing up the scans' analyses one person at a time, so that memory hardly grows."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Container, Mapping
@@ -100,7 +101,8 @@ def gather(
     spectra = _MeanSpectra()
     found = CohortAnalysis(np.empty(0), None, {}, {}, {}, {}, {})
     task = functools.partial(analyse_scan, study.for_workers(), settings, folder)
-    with workers.mapped(task, scans, "Connectivity") as results:
+    # Its arrays are so small that threads would only wait for each other's turn in Python.
+    with dataclasses.replace(workers, n_threads=1).mapped(task, scans, "Connectivity") as results:
         for person, own in itertools.groupby(results, lambda pair: scans[pair[0]].person):
             used = {}
             for index, each in own:

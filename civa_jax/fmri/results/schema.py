@@ -1,10 +1,11 @@
 """``summary.json`` as typed records. docs/reference/results.md describes the keys."""
 
 import dataclasses
+import functools
 import os
 import types
 import typing
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -240,6 +241,9 @@ def as_json(value: Any) -> Any:
     return value.name if isinstance(value, Term) else type(value).__name__
 
 
+_hints: Callable[[type], dict[str, Any]] = functools.cache(typing.get_type_hints)
+
+
 def from_json(kind: type[Record], stored: dict[str, Any]) -> Record:
     """Build a record, or raise `TypeError` if a part is missing.
 
@@ -248,7 +252,7 @@ def from_json(kind: type[Record], stored: dict[str, Any]) -> Record:
     """
     if issubclass(kind, Settings):
         return kind(**{name: stored[name] for name in kind.options() if name in stored})
-    fields = typing.get_type_hints(kind).items()
+    fields = _hints(kind).items()
     return kind(**{name: _field(hint, stored[name]) for name, hint in fields if name in stored})
 
 
