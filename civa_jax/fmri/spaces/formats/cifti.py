@@ -177,7 +177,7 @@ def _image(name: str, xml: bytes, stored: Any, path: Path | None, on_disk: bool)
     grid, n_volumes = _grid(ElementTree.tostring(axes[at])), int(stored.shape[1 - at])
     if stored.shape[at] != len(grid.stored) or not n_volumes:
         raise ValueError(f"its values have shape {stored.shape} for {grid.describe()}")
-    needed = max(4 * math.prod(stored.shape), 8 * n_volumes**2)
+    needed = max(4 * math.prod(stored.shape), 8 * n_volumes * min(stored.shape))
     integrity.check_size(name, stored.shape, needed, "cut it into shorter runs")
     return CiftiImage(
         name=name,

@@ -121,7 +121,7 @@ def open_pair(path: Path, open_half: Callable[[Path], Half]) -> PairImage:
             "Give the two hemispheres of one scan."
         )
     shape = left.n_vertices + right.n_vertices, left.n_volumes
-    needed = max(4 * shape[0] * shape[1], 8 * shape[1] ** 2)
+    needed = max(4 * shape[0] * shape[1], 8 * shape[1] * min(shape))
     integrity.check_size(str(path), shape, needed, "cut it into shorter runs")
     return PairImage(
         name=str(path),

@@ -111,7 +111,8 @@ def volume_image(
     rounding = integrity.rounding_of(name, stored.dtype, slope)
     shape = (*sizes[:3], math.prod(sizes[3:]))
     # A volume is held several times over; of a series, only the masked part must fit.
-    needed = max(64 * math.prod(shape[:3]), math.prod(shape), 8 * shape[3] ** 2)
+    n_voxels, n_volumes = math.prod(shape[:3]), shape[3]
+    needed = max(64 * n_voxels, n_voxels * n_volumes, 8 * n_volumes * min(n_volumes, n_voxels))
     integrity.check_size(name, sizes, needed, "resample the image to larger voxels")
     affine = np.array(np.nan if source.affine is None else source.affine, float)
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
