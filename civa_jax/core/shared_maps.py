@@ -17,6 +17,7 @@ _PASSES, _ROUNDS = 2, 5
 # "auto" keeps a map whose eigenvalue exceeds 1 by this share of what the leading N's do on average.
 _NOTABLE = 0.2
 _MOST_PER_COMPONENT = 8
+_DEPENDENT = 1e-3
 # NumPy's array or JAX's: all in one call are of the same library, which no type can say.
 Matrix: TypeAlias = Any
 Eigh = Callable[[Matrix], tuple[Matrix, Matrix]]
@@ -100,6 +101,15 @@ def find(sample: Sample, rank: Rank, shape: tuple[int, ...], eigh: Eigh) -> Matr
         if count <= len(maps) - size // 2 or len(maps) == whole:
             return maps[:count]
         wanted = 2 * wanted + size
+
+
+def near_references(sample: Sample, references: Matrix, eigh: Eigh) -> Matrix | None:
+    """Return as many shared maps as references, by one pass from them.
+
+    It gives None if they lack a dimension, as the parcels of an atlas do.
+    """
+    maps, strengths = _orthonormal(sample.spread(references), eigh)
+    return maps if strengths[-1] > _DEPENDENT * strengths[0] else None
 
 
 def less_own_share(pieces: Sequence[Matrix], eigh: Eigh) -> Matrix:

@@ -18,7 +18,7 @@ from civa_jax.core.moments import AnyMoments, LowRankMoments, Moments
 from civa_jax.core.timing import timed
 from civa_jax.fitting.argument_types import Subjects
 from civa_jax.fitting.data.ridge import ridge_of, with_ridge
-from civa_jax.fitting.data.whitening import fit_whitener, refuse_copy, whitened_products
+from civa_jax.fitting.data.whitening import Whitener, fit_whitener, refuse_copy, whitened_products
 
 # The sample has at least so many subjects, and more while they hold no more numbers than this.
 _FEWEST_SAMPLED, _SAMPLED_NUMBERS = 64, 1e8
@@ -48,21 +48,31 @@ def find_basis(
     dtype: np.dtype,
     cache: ArrayCache | None = None,
     n_threads: int | None = None,
+    followed: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return the (P, V) shared maps. Only the caller's thread reads ``x``, and only the sample."""
+    """Return the (P, V) shared maps. Only the sample of ``x`` is read.
+
+    With ``n_threads`` it is read on so many, and else in the caller's thread alone.
+    ``followed`` are any references that guided the reduction. If every component has one, they
+    show where the shared maps lie, and an automatic rank is their number.
+    """
     chosen, (_, size, n_voxels) = sampled(shape, rank), shape
     # For data in float32, float64 would add nothing to the search.
     working = np.dtype(np.float32) if np.asarray(x[0]).dtype == np.float32 else dtype
+    whiteners: dict[int, Whitener] = {}
 
     def summed(maps: np.ndarray, weights: Sequence[np.ndarray] = ()) -> np.ndarray:
         """Add up the sample's white data under weights, or else under its products with maps."""
 
-        def share(item: tuple[int, ArrayLike]) -> np.ndarray:
-            place, subject = item[0], np.asarray(item[1])
-            whitener, products = whitened_products(subject, names[chosen[place]], shape[1:], maps)
+        def share(item: tuple[int, ArrayLike | None]) -> np.ndarray:
+            place, given = item
+            subject = np.asarray(x[chosen[place]] if given is None else given)
+            name, known = names[chosen[place]], whiteners.get(place)
+            whitener, products = whitened_products(subject, name, shape[1:], maps, known)
+            whiteners[place] = whitener
             return whitener.mixed(weights[place] if weights else products.T, subject, working)
 
-        items = enumerate(x[index] for index in chosen)
+        items = enumerate(None if n_threads else x[index] for index in chosen)
         with on_threads(share, items, n_threads or usable_cores()) as shares:
             return functools.reduce(operator.iadd, shares).astype(float, copy=False)
 
@@ -74,12 +84,17 @@ def find_basis(
 
     def found() -> list[np.ndarray]:
         sample, sizes = shared_maps.Sample(mixed, spread), (len(chosen), size, n_voxels)
-        return [shared_maps.find(sample, rank, sizes, np.linalg.eigh).astype(dtype)]
+        maps = None
+        if rank == "auto" and followed is not None and len(followed) == size:
+            maps = shared_maps.near_references(sample, followed, np.linalg.eigh)
+        if maps is None:
+            maps = shared_maps.find(sample, rank, sizes, np.linalg.eigh)
+        return [maps.astype(dtype)]
 
     if cache is None:
         return found()[0]
     contents = [digest(np.asarray(x[index])) for index in chosen]
-    return cache.remember(f"basis-{digest(contents, rank, dtype.name)}", found)[0]
+    return cache.remember(f"basis-{digest(contents, rank, dtype.name, followed)}", found)[0]
 
 
 def project(

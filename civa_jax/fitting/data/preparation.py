@@ -26,7 +26,7 @@ from civa_jax.fitting.data.sample_size import voxels_per_sample, warn_if_crowded
 from civa_jax.fitting.data.whitening import (
     Whitener,
     fit_whitener,
-    is_white_in_float32,
+    float32_whitener,
     refuse_copy,
     subject_of_shape,
 )
@@ -167,8 +167,8 @@ def _full_moments(
     def whitened(index: int) -> tuple[Whitener, np.ndarray, str]:
         subject = subject_of_shape(x[index], name := names[index], shape[1:])
         key = "" if store is None else digest(subject)
-        if single is not None and is_white_in_float32(subject):
-            return Whitener.none(n_components), (single @ subject.T).astype(float) / n_voxels, key
+        if single is not None and (whitener := float32_whitener(subject)) is not None:
+            return whitener, (single @ subject.T) @ whitener.matrix.T / n_voxels, key
         whitener = fit_whitener(subject, name)
         return (
             whitener,

@@ -10,6 +10,8 @@ from civa_jax._support.validation import constant_rows, finite_array, real_array
 from civa_jax.errors import InputError
 
 _BLOCK = 1024
+# Down to this variance, beside 1, float32 whitens well enough to tell a duplicate subject.
+_WEAKEST = 0.02
 
 
 class Whitener(NamedTuple):
@@ -37,15 +39,26 @@ class Whitener(NamedTuple):
         return weights @ subject.astype(dtype, copy=False)
 
 
-def is_white_in_float32(subject: np.ndarray) -> bool:
-    """Tell whether data in float32 are as white as moments in float32 could show."""
+def float32_whitener(subject: np.ndarray) -> Whitener | None:
+    """Return the whitening of centred data that are fully or softly white, found in float32.
+
+    Other data need float64, and give None.
+    """
     if subject.dtype != np.float32:
-        return False
+        return None
     with np.errstate(all="ignore"):
-        if not abs(subject[0] @ subject[0] / subject.shape[1] - 1) < 1e-2:
-            return False
-        error = subject @ subject.T / subject.shape[1] - np.eye(len(subject))
-        return bool(np.abs(error).max() < 3e-6 and np.abs(subject.mean(axis=1)).max() < 1e-6)
+        if not _WEAKEST < subject[0] @ subject[0] / subject.shape[1] < 1.01:
+            return None
+        covariance = (subject @ subject.T).astype(float) / subject.shape[1]
+        if not (np.abs(subject.mean(axis=1)).max() < 1e-6 and np.abs(covariance).max() < 1.01):
+            return None
+    if np.abs(covariance - np.eye(len(subject))).max() < 3e-6:
+        return Whitener.none(len(subject))
+    spread = np.sqrt(np.diag(covariance))
+    if np.linalg.eigvalsh(covariance)[0] < _WEAKEST:
+        return None
+    values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
+    return Whitener(np.zeros((len(subject), 1)), (vectors / np.sqrt(values)) @ vectors.T / spread)
 
 
 def fit_whitener(subject: ArrayLike, name: str) -> Whitener:
@@ -94,17 +107,23 @@ def subject_of_shape(subject: ArrayLike, name: str, shape: tuple[int, ...] | Non
 
 
 def whitened_products(
-    subject: ArrayLike, name: str, shape: tuple[int, ...] | None, maps: np.ndarray
+    subject: ArrayLike,
+    name: str,
+    shape: tuple[int, ...] | None,
+    maps: np.ndarray,
+    known: Whitener | None = None,
 ) -> tuple[Whitener, np.ndarray]:
     """Return `fit_whitener`'s answer, and the white data's products with some maps, over V.
 
     Each block of voxels is read once, while it is in the core's cache. Whatever looks doubtful
-    is left to `fit_whitener`.
+    is left to `fit_whitener`. ``known`` is the whitener of an earlier call.
     """
     stored = subject_of_shape(subject, name, shape)
     n_rows, n_voxels = stored.shape
-    if maps.dtype == np.float32 and is_white_in_float32(stored):
-        return Whitener.none(n_rows), (stored @ maps.T).astype(float) / n_voxels
+    if maps.dtype == np.float32:
+        whitener = known or float32_whitener(stored)
+        if whitener is not None and not whitener.mean.any():
+            return whitener, whitener.matrix @ (stored @ maps.T) / n_voxels
     covariance, products = np.zeros((n_rows, n_rows)), np.zeros((n_rows, len(maps)))
     with np.errstate(all="ignore"):
         mean = stored.mean(axis=1, keepdims=True, dtype=float)
