@@ -29,7 +29,6 @@ from civa_jax.fmri.results.schema import FitRecord
 from civa_jax.fmri.results.study import Study, load_study
 from civa_jax.fmri.results.summarising import SolverRecords, fit_record
 from civa_jax.fmri.spaces.formats.any_image import Images
-from civa_jax.series.scans import ReducedScans
 
 
 def plan_from(
@@ -93,8 +92,8 @@ def _write_scans(
 ) -> _NewScans:
     """Survey and write each scan, or raise one error for all that are refused."""
     writer = scan_tasks.ScanWriter(plan.template.model, preparation, job.stage, files.names)
-    for_evidence = set(network_checks.evidence_scans(plan.scans))
-    task = functools.partial(scan_tasks.write_new, surveyor, writer, for_evidence)
+    inspector = network_checks.Inspector.of(plan.template.model.guide.references, plan.scans)
+    task = functools.partial(scan_tasks.write_new, surveyor, writer, inspector)
     found, order = _NewScans(plan.scans, files), by_person(plan.scans)
     # Once a scan is refused, the rest are only surveyed, so that all faults are told at once.
     items = ((index, plan.scans[index], bool(found.problems.messages)) for index in order)
@@ -116,7 +115,7 @@ def apply_networks(solver_records: SolverRecords, plan: Plan[EarlierResult], job
     def reopen(scan: Scan) -> ScanFile:
         return scan_tasks.open_new_scan(surveyor, preparation, scan)[0]
 
-    scans = as_pipeline_scans(plan.scans, reopen, space)
+    scans = as_pipeline_scans(plan.scans, reopen, preparation)
     with job.timed("maps"):
         files = CohortFiles(plan, model, space, job.stage)
         found = _write_scans(plan, surveyor, preparation, files, job)
@@ -127,9 +126,8 @@ def apply_networks(solver_records: SolverRecords, plan: Plan[EarlierResult], job
         files.write(plan, notes)
         network_checks.refuse_duplicates(scans, found.inspections, notes)
     with job.timed("evidence"):
-        reduced, references = ReducedScans(scans, plan.n_components), model.guide.references
         evidence = network_checks.write_evidence(
-            job.stage, reduced, found.inspections, references, names, space, notes
+            job, scans, plan.n_components, found.inspections, model.guide.references, names, space
         )
     warn_of_poor_matches(files.similarities, plan.ids, names, notes)
     if len({scan.person for scan in plan.scans}) == 1:

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -58,11 +57,16 @@ def _stages(plan: Plan[Template], job: Job, copied: set[str]) -> FitRecord:
         plan, space, n_dropped = _survey(plan, job, copied)
         template = plan.template.sample(plan.grid, space.inside)
     preparation = Preparation(
-        space, settings.smoothing, settings.scale_voxels, job.store, job.copies
+        space,
+        settings.smoothing,
+        settings.scale_voxels,
+        job.store,
+        job.copies,
+        _precision(settings),
     )
     execution = _CommandExecution(plan, job, space, standardised(template))
     model = fit_model(
-        as_pipeline_scans(plan.scans, preparation.open, space),
+        as_pipeline_scans(plan.scans, preparation.open, preparation),
         References.checked(template, len(plan.scans), space.size, plan.template.labels.n_guided),
         _with_task(plan),
         Conventions(precision=settings.stored_as, keeps_unweighted_references=True),
@@ -83,6 +87,15 @@ def _stages(plan: Plan[Template], job: Job, copied: set[str]) -> FitRecord:
         evidence=execution.evidence,
         notes=job.notes,
     )
+
+
+def _precision(settings: FitSettings) -> str:
+    """Return the dtype in which scans are reduced.
+
+    PCA may cut between nearly equal eigenvalues, where rounding would choose other components. The
+    guided reduction makes no such cut. Only scaled voxels are sure to lie in the range of float32.
+    """
+    return settings.stored_as if settings.way.is_guided and settings.scale_voxels else "float64"
 
 
 def _survey(plan: Plan[Template], job: Job, copied: set[str]) -> tuple[Plan[Template], Space, int]:
@@ -115,8 +128,7 @@ class _CommandExecution(Execution):
     ) -> None:
         super().__init__(job.workers, job.cache)
         self.plan, self._job, self._space, self._references = plan, job, space, references
-        for_evidence = set(network_checks.evidence_scans(plan.scans))
-        self.inspect = functools.partial(network_checks.inspect_scan, references, for_evidence)
+        self.inspect = network_checks.Inspector.of(references, plan.scans)
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -141,11 +153,15 @@ class _CommandExecution(Execution):
         job, names = self._job, self.plan.template.labels.names
         with job.timed("reduction"):
             network_checks.refuse_duplicates(reduced.scans, inspections, job.notes)
-        # Guided components are made to match the references, so they are no evidence for them.
-        principal = ReducedScans(reduced.scans, reduced.n_components)
         with job.timed("evidence"):
             self.evidence = network_checks.write_evidence(
-                job.stage, principal, inspections, self._references, names, self._space, job.notes
+                job,
+                reduced.scans,
+                reduced.n_components,
+                inspections,
+                self._references,
+                names,
+                self._space,
             )
 
 
@@ -160,7 +176,7 @@ def _with_task(plan: Plan[Template]) -> FitSettings:
 
 def _warn_of_unweighted_references(model: NetworkModel, names: list[str], notes: Notes) -> None:
     joint_fit = model.training and model.training.joint_fit
-    if not joint_fit or not model.way.reads_scan_again:
+    if not joint_fit or (model.way.is_solvers_own and not model.way.is_guided):
         return
     if (unweighted := np.flatnonzero(~joint_fit.best._heeded.any(axis=0))).size:
         notes.warn(

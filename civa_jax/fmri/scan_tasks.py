@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from civa_jax._support.notes import gathering
-from civa_jax.fmri.analysis.network_checks import Inspection, inspect_scan
+from civa_jax.fmri.analysis.network_checks import Inspection, Inspector
 from civa_jax.fmri.inputs.runs.scans import Scan
 from civa_jax.fmri.inputs.values.coverage import own_voxels, with_coverage
 from civa_jax.fmri.inputs.values.scan_files import Preparation, ScanFile
@@ -87,7 +87,7 @@ class NewScanSummary(NamedTuple):
 
 
 def write_new(
-    surveyor: Surveyor, writer: ScanWriter, for_evidence: set[int], item: tuple[int, Scan, bool]
+    surveyor: Surveyor, writer: ScanWriter, inspector: Inspector, item: tuple[int, Scan, bool]
 ) -> NewScanSummary:
     """Survey, inspect and write a new scan, from one reading.
 
@@ -100,11 +100,11 @@ def write_new(
     summary = NewScanSummary(run_surveys, coverages, int((~file.usable).sum()), None)
     if survey_only:
         return summary
-    # Only the evidence reads components again, so the other scans' stay out of the cache.
-    opened = file if index in for_evidence else ScanInMemory(file.name, lambda: file.scaled)
+    # Only the evidence reads components again, so these stay out of the cache.
+    opened = ScanInMemory(file.name, lambda: file.scaled)
     guide = writer.model.guide
     leads = Leads.of(guide.references) if writer.model.way.is_guided else None
     explained = float(opened.reduction(len(guide.maps), leads).explained)
     written = writer.write(scan.id, opened, None)
-    inspection = inspect_scan(guide.references, for_evidence, index, file)
+    inspection = inspector(index, file, len(guide.maps))
     return summary._replace(networks=NewNetworks(written, inspection, explained))

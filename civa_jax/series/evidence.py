@@ -3,14 +3,16 @@
 Neither check reads the solution, which could mislead it. See docs/explanations/evidence.md.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from civa_jax._support.running_sums import evenly_spaced
+from civa_jax._support.threads import on_threads
 from civa_jax._support.validation import standardised
+from civa_jax.fitting.argument_types import Subjects
 from civa_jax.series.scaling import Scaled
 from civa_jax.series.segments import halves_of
 
@@ -53,7 +55,10 @@ class DisplacementTest(NamedTuple):
 
 
 def against_displaced(
-    references: np.ndarray, scans: Iterable[np.ndarray], moves: Sequence[Displacement]
+    references: np.ndarray,
+    scans: Subjects,
+    moves: Sequence[Displacement],
+    n_threads: int | None = None,
 ) -> DisplacementTest:
     """Rank each of (M, V) references among its copies, in some scans' white (N, V) components."""
     n_references, n_voxels = references.shape
@@ -66,10 +71,13 @@ def against_displaced(
     n_copies = counted.sum(axis=0)
     tested = n_copies >= FEWEST_COPIES
     sample, maps = np.array(evenly_spaced(n_voxels, CONTEST_VOXELS)), maps.astype(np.float32)
-    reached, sampled = [], []
-    for scan in scans:
-        reached.append(np.linalg.norm(scan @ maps.T, axis=0) / n_voxels)
-        sampled.append(scan.take(sample, axis=1))
+
+    def reached_and_sampled(index: int) -> tuple[np.ndarray, np.ndarray]:
+        scan = np.asarray(scans[index])
+        return np.linalg.norm(scan @ maps.T, axis=0) / n_voxels, scan.take(sample, axis=1)
+
+    with on_threads(reached_and_sampled, range(len(scans)), n_threads) as results:
+        reached, sampled = zip(*results, strict=True)
     similarity = np.mean(reached, axis=0, dtype=float)
     starts = np.cumsum([0, *map(len, sampled[:-1])])
     stacked = np.concatenate(sampled, dtype=np.float32)
@@ -84,13 +92,15 @@ def against_displaced(
 
     original = scores(tested, sample)
     tested &= original > 0  # the sample may have missed a reference of a few voxels
-    moved = [
-        scores(tested & kept, move.source[sample])
-        for kept, move in zip(counted, moves, strict=True)
-    ]
+    with on_threads(
+        lambda at: scores(tested & counted[at], moves[at].source[sample]),
+        range(len(moves)),
+        n_threads,
+    ) as each_move:
+        moved = np.array(list(each_move))
     displaced, p = np.full((2, n_references), np.nan)
     for index in np.flatnonzero(tested):
-        shares = np.array(moved)[counted[:, index], index] / original[index]
+        shares = moved[counted[:, index], index] / original[index]
         displaced[index] = similarity[index] * np.median(shares)
         p[index] = (1 + (shares >= 1).sum()) / (1 + len(shares))
     return DisplacementTest(similarity, displaced, p, n_copies)
@@ -105,7 +115,8 @@ def half_maps(scan: Scaled, references: np.ndarray) -> np.ndarray | None:
     if (halves := halves_of(scan)) is None:
         return None
     x = scan.values
-    products, sample = x @ references.T, x[:, evenly_spaced(x.shape[1], _HALVES_VOXELS)]
+    products = x @ references.T.astype(x.dtype, copy=False)
+    sample = x[:, evenly_spaced(x.shape[1], _HALVES_VOXELS)]
     maps = [half.weights(products[half.volumes]) @ sample[half.volumes] for half in halves]
     return standardised(np.array(maps)).astype(np.float32)
 

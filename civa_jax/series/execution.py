@@ -13,8 +13,8 @@ from civa_jax.fitting.data.preparation import MomentsOptions
 from civa_jax.series.scans import ReducedScans
 from civa_jax.series.solve_options import SolveSettings
 
-# Given a scan's index and the open scan, it returns what `Execution.check_reduced` is to get.
-Inspect = Callable[[int, Any], object]
+# Given a scan's index, the open scan and N, it returns what `Execution.check_reduced` is to get.
+Inspect = Callable[[int, Any, int], object]
 
 
 class Execution:

@@ -89,7 +89,7 @@ class Series:
         """Return one series in the marked voxels, centred and scaled."""
         stored = real_array(self.names[index], self._given[index], _LAYOUT)
         steps = (0.0, float(np.finfo(stored.dtype).eps)) if stored.dtype.kind == "f" else (1.0, 0.0)
-        data = stored.compress(voxels, axis=1).astype(float, copy=False)
+        data = stored.compress(voxels, axis=1)
         return scale_run(data, np.ones(len(data), bool), None, steps, scale_voxels)
 
     def scans(self, used: np.ndarray, scale_voxels: bool) -> Scans[SeriesInfo, ScanInMemory]:

@@ -8,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from civa_jax._support.cache import digest
+from civa_jax.series.background import noise_by_place
 from civa_jax.series.pca import Reduction
+from civa_jax.series.refinement import timecourses_of
 from civa_jax.series.scaling import Scaled
+from civa_jax.series.segments import halves_of, projected
 
 # Times the mean of the eigenvalues that hold nearly all of a scan's variance. A filter empties the
 # others, and how many of those there are says nothing of the noise.
@@ -41,6 +44,31 @@ class Leads(NamedTuple):
         return Leads(self.references, regressors, digest(self.key, regressors))
 
 
+class GuidedReduction(NamedTuple):
+    """The fields of a `Reduction`, and what spares its maps a second reading of the scan.
+
+    Attributes:
+        covariance: (N, N), of the components. It falls short of the identity by their ridge.
+        projections: (M, N): mixes the components into the references' standardised projections.
+        timecourses: (volumes, M), of those projections.
+        noise: (V,): the `noise_by_place` that they leave.
+    """
+
+    components: np.ndarray
+    dewhitening: np.ndarray
+    rank: np.ndarray
+    explained: np.ndarray
+    covariance: np.ndarray
+    projections: np.ndarray
+    timecourses: np.ndarray
+    noise: np.ndarray
+
+    @property
+    def reduction(self) -> Reduction:
+        """What any reduction has."""
+        return Reduction(self.components, self.dewhitening, self.rank, self.explained)
+
+
 def ridge_for(eigenvalues: np.ndarray) -> float:
     """Return what is added to each eigenvalue of a scan's covariance in time."""
     held = np.cumsum(np.sort(eigenvalues)[::-1])
@@ -63,30 +91,59 @@ def _task_directions(scan: Scaled, regressors: np.ndarray) -> np.ndarray:
     return scan.covariance_times(centred / np.linalg.norm(centred, axis=0).clip(1e-300))
 
 
-def reduce_guided(scan: Scaled, leads: Leads, n_components: int) -> Reduction:
-    """Whiten a scan softly, and keep the directions of its references.
-
-    Further components follow a task, and then the strongest directions that are left. The
-    components' covariance falls short of the identity by their ridge.
-    """
+def _filters(
+    scan: Scaled, products: np.ndarray, regressors: np.ndarray | None, n_components: int
+) -> np.ndarray:
+    """Return the (volumes, N) weights of the components, given products with the references."""
     values, vectors, rank = scan.spectrum
-    ridge, total = ridge_for(values), values.sum()
-    values, size = values[:rank], min(rank, n_components)
+    ridge, values, size = ridge_for(values), values[:rank], min(rank, n_components)
     softening = vectors[:, :rank] / np.sqrt(values + ridge)
-    basis = _extended(np.zeros((rank, 0)), softening.T @ (scan.values @ leads.references.T), size)
-    if leads.regressors is not None:
-        basis = _extended(basis, softening.T @ _task_directions(scan, leads.regressors), size)
+    basis = _extended(np.zeros((rank, 0)), softening.T @ products, size)
+    if regressors is not None:
+        basis = _extended(basis, softening.T @ _task_directions(scan, regressors), size)
     if (n_lacking := size - basis.shape[1]) > 0:
         rest = np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :]
         strongest = np.linalg.eigh((rest.T * values) @ rest)[1][:, ::-1]
         basis = np.hstack([basis, rest @ strongest[:, :n_lacking]])
     filters = softening @ basis
-    filters *= np.sign(filters[np.abs(filters).argmax(axis=0), np.arange(size)])
-    products = scan.covariance_times(filters)
-    dewhitening = np.linalg.solve(filters.T @ products, products.T).T
-    return Reduction(
-        (filters.T @ scan.values).astype(np.float32),
-        scan.on_all_volumes(dewhitening),
-        np.array(rank),
-        (dewhitening * products).sum() / total,
+    return filters * np.sign(filters[np.abs(filters).argmax(axis=0), np.arange(size)])
+
+
+def reduce_guided(scan: Scaled, leads: Leads, n_components: int) -> GuidedReduction:
+    """Whiten a scan softly, and keep the directions of its references.
+
+    Further components follow a task, and then the strongest directions that are left.
+    """
+    values, references = scan.values, leads.references
+    with_references = values @ references.T
+    filters = _filters(scan, with_references, leads.regressors, n_components)
+    components = filters.T.astype(values.dtype) @ values
+    with_components = scan.covariance_times(filters)
+    covariance = filters.T @ with_components
+    dewhitening = np.linalg.solve(covariance, with_components.T).T
+    projections = with_references.T @ filters
+    projections /= np.sqrt(np.vecdot(projections @ covariance, projections)).clip(1e-300)[:, None]
+    maps = projections.astype(values.dtype) @ components
+    return GuidedReduction(
+        components=components.astype(np.float32, copy=False),
+        dewhitening=scan.on_all_volumes(dewhitening),
+        rank=np.array(scan.spectrum.rank),
+        explained=(dewhitening * with_components).sum() / scan.spectrum.values.sum(),
+        covariance=covariance,
+        projections=projections,
+        timecourses=timecourses_of(scan, maps, references, with_references),
+        noise=noise_by_place(scan, with_components @ projections.T),
     )
+
+
+def project_on_halves(scan: Scaled, references: np.ndarray) -> list[np.ndarray]:
+    """Project the references on each half under the reduction's ridge, as a strong pull would.
+
+    The list is empty if the halves are too short.
+    """
+    return [
+        projected(scan, half, references, ridge_for(np.linalg.eigvalsh(half.covariance))).astype(
+            np.float32, copy=False
+        )
+        for half in halves_of(scan) or ()
+    ]

@@ -23,7 +23,6 @@ from civa_jax.core.terms.base import Term
 from civa_jax.errors import ConvergenceWarning, InputError
 from civa_jax.fitting.results.containers import Result
 from civa_jax.fitting.tracing.stamps import is_users
-from civa_jax.series.backreconstruction import ScanNetworks, back_reconstruct
 from civa_jax.series.pca import Reduction
 from civa_jax.series.refinement import Guide
 
@@ -99,8 +98,8 @@ def require_solvable(cohort: FixedCohort | None, whose: str, *, is_guided: bool)
 
 def solve_new_scan(
     reduction: Reduction, guide: Guide, cohort: FixedCohort, name: str
-) -> tuple[ScanNetworks, np.ndarray]:
-    """Return a new scan's networks and its demixing matrix. Errors call it ``name``."""
+) -> np.ndarray:
+    """Return a new scan's demixing matrix. Errors call it ``name``."""
     white, size = reduction.components.astype(float), len(guide.maps)
     if len(white) < size:
         raise InputError(
@@ -125,5 +124,4 @@ def solve_new_scan(
     if status != Status.CONVERGED:
         warn_caller(f"{name}: the solver did not converge for this scan.", ConvergenceWarning)
     guided[: len(reference)] = reference
-    demixing = demixing * np.where(np.vecdot(demixing, guided) < 0, -1, 1)[:, None]
-    return back_reconstruct(reduction, demixing), demixing
+    return demixing * np.where(np.vecdot(demixing, guided) < 0, -1, 1)[:, None]

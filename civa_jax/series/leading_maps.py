@@ -1,5 +1,7 @@
 """The leading principal maps of a whole cohort, which is read one scan at a time."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from civa_jax.fitting.argument_types import Subjects
@@ -8,21 +10,28 @@ from civa_jax.fitting.argument_types import Subjects
 _SPARE = 20
 
 
-def leading_maps(rows: Subjects, count: int, n_passes: int) -> np.ndarray:
+def leading_maps(
+    rows: Subjects, count: int, n_passes: int, sample: Sequence[int] | None = None
+) -> np.ndarray:
     """Return (count, V) orthogonal maps of unit mean square, by subspace iteration.
 
-    ``rows`` has an (any, V) array for each scan. Their dtype is that of the products.
+    ``rows`` has an (any, V) array for each scan. Their dtype is that of the products. With a
+    ``sample`` of the voxels, the weights of the rows are found there, and held in memory.
     """
     rng, scans = np.random.default_rng(0), range(len(rows))
+    sampled = rows if sample is None else [np.take(rows[at], sample, axis=1) for at in scans]
     maps: np.ndarray | None = None
-    for _ in range(1 + n_passes):
+    for mixed in [sampled] * n_passes + [rows]:
         total = 0.0
-        for own in map(rows.__getitem__, scans):
+        for at in scans:
+            own = np.asarray(sampled[at])
             if maps is None:
                 weights = rng.standard_normal((count + _SPARE, len(own)))
             else:
                 weights = maps.astype(own.dtype, copy=False) @ own.T
-            total += weights.astype(own.dtype, copy=False) @ own
+            total += weights.astype(own.dtype, copy=False) @ (
+                own if mixed is sampled else mixed[at]
+            )
         maps = _orthonormal(np.asarray(total, float))
     assert maps is not None
     return maps[:count] * maps.shape[1] ** 0.5

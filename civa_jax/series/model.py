@@ -9,7 +9,7 @@ import numpy as np
 from civa_jax._support.threads import cached_without_lock
 from civa_jax.series import pooling
 from civa_jax.series.joining import FixedCohort
-from civa_jax.series.maps.base import OwnNetworks, SolvedScan, WayToMaps, way_to
+from civa_jax.series.maps.base import OwnNetworks, SolvedScan, WayToMaps, WholeAndHalves, way_to
 from civa_jax.series.references import filled_from
 from civa_jax.series.refinement import Guide
 from civa_jax.series.scans import OpenScan
@@ -79,6 +79,11 @@ class NetworkModel:
         """The guide in the model's precision."""
         return self.guide.astype(self.precision)
 
+    @cached_without_lock
+    def _pooler(self) -> pooling.Pooler:
+        assert self.pool is not None
+        return pooling.Pooler(self.pool, self.working_guide)
+
     def guide_for(self, index: int | None) -> Guide:
         """Return the guide of the fitted scan at an index, or with None, of a new scan."""
         if index is None or self.own_references is None:
@@ -86,10 +91,10 @@ class NetworkModel:
         references = filled_from(self.guide.references, self.own_references[index])
         return self.working_guide._replace(references=references.astype(self.precision))
 
-    def referenced_maps(self, scan: OpenScan, index: int) -> np.ndarray:
-        """Return the (M, V) referenced maps of the fitted scan at an index, before any pooling."""
+    def training_maps(self, scan: OpenScan, index: int) -> WholeAndHalves | None:
+        """Return what pooling learns from the fitted scan at an index; None if it is too short."""
         solved = self.solved[index] if self.solved else None
-        return self.way.referenced_maps(scan, self.guide_for(index), solved)
+        return self.way.whole_and_halves(scan, self.guide_for(index), solved)
 
     def networks(self, scan: OpenScan, index: int | None = None) -> PersonNetworks:
         """Return a scan's networks. ``index`` is its place in the fit, and None for a new scan."""
@@ -100,7 +105,10 @@ class NetworkModel:
             own = self.way.of_new(scan, guide, self.cohort)
         if self.pool is None or not self.is_pooled:
             return PersonNetworks(own.maps, own, None)
-        maps, own_share = pooling.pooled(own.maps, scan.scaled, guide, self.pool)
+        pooler = self._pooler
+        if index is None and scan.scaled.missing.any():  # a fitted scan has every voxel
+            pooler = pooling.Pooler(self.pool, guide, ~scan.scaled.missing)
+        maps, own_share = pooler.pooled(own.maps, own.noise)
         return PersonNetworks(maps, own, own_share)
 
     def for_new_scans(self, asked: MapsChoice, whose: str) -> "NetworkModel":

@@ -39,9 +39,12 @@ def reduce_scan(scan: Scaled, n_components: int) -> Reduction:
     kept = min(rank, n_components)
     vectors, roots = vectors[:, :kept], np.sqrt(values[:kept])
     vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(kept)])
-    components = ((vectors / roots).T @ scan.values).astype(np.float32)
+    components = (vectors / roots).T.astype(scan.values.dtype) @ scan.values
     dewhitening = scan.on_all_volumes(vectors * roots)
-    return Reduction(components, dewhitening, np.array(rank), values[:kept].sum() / values.sum())
+    explained = values[:kept].sum() / values.sum()
+    return Reduction(
+        components.astype(np.float32, copy=False), dewhitening, np.array(rank), explained
+    )
 
 
 def refuse_low_ranks(

@@ -16,7 +16,7 @@ from civa_jax.series.guided_reduction import Leads
 from civa_jax.series.maps.base import SolvedScan
 from civa_jax.series.model import NetworkModel, Training
 from civa_jax.series.pca import choose_components
-from civa_jax.series.pool_training import with_pool
+from civa_jax.series.pool_training import find_background, with_pool
 from civa_jax.series.reducing import ReducedCohort, moments_of, reduce_cohort
 from civa_jax.series.references import References
 from civa_jax.series.refinement import Guide
@@ -48,7 +48,6 @@ def fit_model(
     execution: Execution,
 ) -> NetworkModel:
     """Learn a cohort's networks. The model then gives each scan its own."""
-    training_scans = pooling.training_scans(scans.infos) if settings.pool else []
     cohort = reduce_scans(scans, references, settings, execution)
     reduced, rank = cohort.components, cohort.rank
     execution.check_reduced(reduced, [summary.inspection for summary in cohort.summaries])
@@ -60,7 +59,7 @@ def fit_model(
         solution = Unmixing.of(joint_fit.best, joint_fit.mean_maps, joint_fit.cohort)
         model = model_of(solution, reduced, references, settings, conventions)
     if settings.pool:
-        model = with_pool(model, scans, training_scans, execution)
+        model = with_pool(model, cohort, find_background(cohort, execution), execution)
     explained = [summary.explained for summary in cohort.summaries]
     return dataclasses.replace(model, training=Training(joint_fit, explained))
 
@@ -69,11 +68,12 @@ def reduce_scans(
     scans: Scans, references: References, settings: SolveSettings, execution: Execution
 ) -> ReducedCohort:
     """Choose N and the rank, and reduce each scan."""
+    training = pooling.training_scans(scans.infos) if settings.pool else []
     with execution.stage("reduction"):
         size = _choose_size(scans, references, settings, execution)
         reduced = ReducedScans(scans, size, _leads(scans, references, settings))
         rank = _choose_rank(reduced, settings, execution)
-        return reduce_cohort(reduced, references, rank, settings, execution)
+        return reduce_cohort(reduced, references, rank, training, settings, execution)
 
 
 def _leads(scans: Scans, references: References, settings: SolveSettings) -> list[Leads] | None:
@@ -81,7 +81,8 @@ def _leads(scans: Scans, references: References, settings: SolveSettings) -> lis
     if not settings.way.is_guided:
         return None
     longest = max(info.n_volumes for info in scans.infos)
-    return references.leads(regressors_of(settings.term(), len(scans.infos), longest))
+    regressors = regressors_of(settings.term(), len(scans.infos), longest)
+    return references.leads(regressors, scans.precision)
 
 
 def _order_and_rank(scan: Scaled) -> list[np.ndarray]:

@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from civa_jax._support.running_sums import evenly_spaced
-from civa_jax._support.validation import standardised
 from civa_jax.errors import InputError
-from civa_jax.series.background import Background, contrast_by_place, less_leaks, noise_by_place
-from civa_jax.series.refinement import Guide
-from civa_jax.series.scaling import Scaled
+from civa_jax.series.background import Background, contrast_by_place
+from civa_jax.series.crosstalk import Crosstalk
+from civa_jax.series.refinement import Guide, standardise_in_place
 from civa_jax.series.scans import ScanInfo
 from civa_jax.series.segments import FEWEST_IN_HALF
 
@@ -78,22 +77,35 @@ def training_scans(scans: Sequence[ScanInfo]) -> list[int]:
     return [long[place] for place in evenly_spaced(len(long), MOST_PEOPLE)]
 
 
-def _less_crosstalk(
-    maps: np.ndarray, guide: np.ndarray, leaks: np.ndarray | None = None
-) -> np.ndarray:
-    """Regress the cohort's networks out. Their leak reflects connectivity, and not the map."""
-    # The parcels of an atlas add up to a constant, so its maps lack a dimension.
-    fitted = maps @ guide.T @ np.linalg.pinv(guide @ guide.T, 1e-5, hermitian=True) @ guide
-    rest = np.subtract(maps, fitted, out=fitted)
-    return rest if leaks is None else _less_crosstalk(less_leaks(rest, leaks), guide)
+class TrainingMaps(NamedTuple):
+    """What pooling learns from one scan. Make it with `of`.
+
+    Attributes:
+        whole: (M, V): its referenced maps.
+        squares: (M,): their mean squares, less the cohort's crosstalk.
+        halves: Two (M, V) sets of maps, less the references' crosstalk.
+    """
+
+    whole: np.ndarray
+    squares: np.ndarray
+    halves: list[np.ndarray]
+
+    @classmethod
+    def of(
+        cls,
+        whole: np.ndarray,
+        halves: Iterable[np.ndarray],
+        of_guide: Crosstalk,
+        of_references: Crosstalk,
+    ) -> "TrainingMaps":
+        """Take the crosstalk out of a scan's maps, and of those of its halves."""
+        whole = whole.astype(np.float32, copy=False)
+        cleaned = [of_references.removed(maps).astype(np.float32, copy=False) for maps in halves]
+        return cls(whole, _mean_squares(of_guide.removed(whole)), cleaned)
 
 
-def training_maps(
-    whole: np.ndarray, halves: Iterable[np.ndarray], guide: Guide, leaks: np.ndarray | None
-) -> np.ndarray:
-    """Return (3, M, V): a scan's maps, and those of each half less the cohort's crosstalk."""
-    cleaned = (_less_crosstalk(maps, guide.references, leaks) for maps in halves)
-    return np.array([whole, *cleaned], np.float32)
+def _mean_squares(maps: np.ndarray) -> np.ndarray:
+    return np.vecdot(maps, maps) / maps.shape[1]
 
 
 def _weights(mean: np.ndarray, signal: np.ndarray, total: np.ndarray, count: int) -> np.ndarray:
@@ -113,31 +125,30 @@ def _weights(mean: np.ndarray, signal: np.ndarray, total: np.ndarray, count: int
 
 
 def learn(
-    people: Iterable[np.ndarray | None],
-    guide: Guide,
+    people: Iterable[TrainingMaps | None],
+    of_guide: Crosstalk,
     maps: str = "refined",
     background: Background | None = None,
 ) -> Pool:
-    """Return the pool of some people's `training_maps`, which are read one at a time."""
-    leaks = background.leaks if background else None
-    count, targets = 0, guide.referenced
-    sums = np.zeros((5, *targets.shape))
-    squares = np.zeros(len(targets))
+    """Return the pool of some people's maps, which are read one at a time."""
+    count, sums, squares = 0, np.zeros(0), np.zeros(0)
     for own in (each for each in people if each is not None):
-        for network, (whole, first, second) in enumerate(own.swapaxes(0, 1)):
-            first = first.astype(float)
+        if not count:
+            sums, squares = np.zeros((5, *own.whole.shape)), np.zeros(len(own.whole))
+        for network, (whole, first, second) in enumerate(zip(own.whole, *own.halves, strict=True)):
+            first, second = first.astype(float), second.astype(float)
             parts = whole, first, second, first * second, (first + second) ** 2
             for total, part in zip(sums[:, network], parts, strict=True):
                 total += part
-        count += 1
-        squares += (_less_crosstalk(own[0], targets, leaks) ** 2).mean(axis=1)
+        count, squares = count + 1, squares + own.squares
     _refuse_too_few(count)
-    means, first, second, products, both = sums / count
+    means, first, second, products, both = np.divide(sums, count, out=sums)
     signal, total = products - first * second, (both - (first + second) ** 2) / 4
     weights = np.array([_weights(*each, count) for each in zip(means, signal, total, strict=True)])
-    noise = squares / count - (_less_crosstalk(means, targets, leaks) ** 2).mean(axis=1)
-    contrast = None
+    noise = squares / count - _mean_squares(of_guide.removed(means))
+    leaks = contrast = None
     if background:
+        leaks = background.leaks
         weights **= 2  # where only a little repeats, that is mostly the state of the day
         contrast = contrast_by_place(total, weights, background.noise).astype(np.float32)
     # As a result folder stores them, so that a fit and `civa apply` agree.
@@ -159,28 +170,42 @@ def require_pool(pool: Pool | None, maps: str, whose: str) -> None:
         )
 
 
-def pooled(maps: np.ndarray, scan: Scaled, guide: Guide, pool: Pool) -> Pooled:
-    """Pool a scan's own maps. The free ones stay, and the voxels that it lacks stay 0."""
-    missing = scan.missing
-    at = np.s_[:, ~missing] if missing.any() else np.s_[:, :]
-    targets, means, weights = guide.referenced[at], pool.means[at], pool.weights[at]
-    found, own = maps.copy(), maps[: len(targets)][at]
-    # A map has unit variance, so the noisier it is, the fainter its network.
-    strength = np.vecdot(own, means) / np.vecdot(means, means, dtype=own.dtype)
-    leaks = None if pool.leaks is None else pool.leaks[at]
-    departures = _less_crosstalk(own / strength.clip(_FAINTEST)[:, None] - means, targets, leaks)
-    noisier_here: float | np.ndarray = 1.0
-    gain = 1.0
-    if pool.contrast is not None:
-        noise = noise_by_place(scan, maps[: len(targets)])[at[1]]
-        contrast = contrast_by_place(departures**2, weights, noise)
-        noisier_here, gain = np.sqrt(pool.contrast[at[1]] / contrast), _GAIN
-    own_share = np.empty(len(targets))
-    for network, (target, departure) in enumerate(zip(targets, departures, strict=True)):
-        noisier = (departure @ departure).item() / len(departure) / pool.noise[network].item()
-        usual = weights[network].astype(own.dtype, copy=False)
-        kept = np.minimum(gain * usual / (usual + (1 - usual) * (noisier * noisier_here)), 1)
-        own_share[network] = (kept * target) @ target / (target @ target)
-        mixed = standardised(target * pool.means[network].std(dtype=own.dtype) + kept * departure)
-        found[network, at[1]] = mixed * (len(missing) / len(mixed)) ** 0.5
-    return Pooled(found, own_share)
+class Pooler:
+    """Pools the maps of scans that have data in the same places."""
+
+    def __init__(self, pool: Pool, guide: Guide, present: np.ndarray | slice = slice(None)) -> None:
+        """``present`` marks those places. The others stay 0."""
+        self._pool, self._present = pool, present
+        self._targets = targets = guide.referenced[:, present]
+        self._means, self._weights = pool.means[:, present], pool.weights[:, present]
+        self._spreads = pool.means.std(axis=1, dtype=targets.dtype)
+        self._mean_lengths = np.vecdot(self._means, self._means, dtype=targets.dtype)
+        leaks = None if pool.leaks is None else pool.leaks[:, present]
+        self._crosstalk = Crosstalk.of(targets, leaks)
+
+    def _departures(self, own: np.ndarray) -> np.ndarray:
+        # A map has unit variance, so the noisier it is, the fainter its network.
+        strength = np.vecdot(own, self._means) / self._mean_lengths
+        departures = own / strength.clip(_FAINTEST)[:, None]
+        departures -= self._means
+        return self._crosstalk.removed(departures)
+
+    def pooled(self, maps: np.ndarray, noise: np.ndarray | None) -> Pooled:
+        """Pool a scan's own maps; the free ones stay. Guided ones need its `noise_by_place`."""
+        pool, present, found = self._pool, self._present, maps.copy()
+        departures = self._departures(maps[: len(self._targets), present])
+        noisier_here: float | np.ndarray = 1.0
+        gain = 1.0
+        if pool.contrast is not None:
+            assert noise is not None
+            contrast = contrast_by_place(map(np.square, departures), self._weights, noise[present])
+            noisier_here, gain = np.sqrt(pool.contrast[present] / contrast), _GAIN
+        own_share = np.empty(len(departures))
+        for network, (target, departure) in enumerate(zip(self._targets, departures, strict=True)):
+            noisier = (departure @ departure).item() / len(departure) / pool.noise[network].item()
+            usual = self._weights[network].astype(maps.dtype, copy=False)
+            kept = np.minimum(gain * usual / (usual + (1 - usual) * (noisier * noisier_here)), 1)
+            own_share[network] = (kept * target) @ target / (target @ target)
+            mixed = standardise_in_place(target * self._spreads[network] + kept * departure)
+            found[network, present] = mixed * (maps.shape[1] / len(mixed)) ** 0.5
+        return Pooled(found, own_share)

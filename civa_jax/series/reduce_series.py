@@ -14,12 +14,11 @@ from civa_jax.errors import InputError
 from civa_jax.fitting.argument_types import Subjects
 from civa_jax.fitting.data.ridge import ArrayWithRidge
 from civa_jax.fitting.results.containers import Result
-from civa_jax.series import pooling
 from civa_jax.series.backreconstruction import map_spreads, mean_of_maps, with_positive_peaks
 from civa_jax.series.fit_series import Networks, stacked
 from civa_jax.series.pipeline import model_of, reduce_scans
-from civa_jax.series.pool_training import with_pool
-from civa_jax.series.reducing import moments_of
+from civa_jax.series.pool_training import find_background, with_pool
+from civa_jax.series.reducing import ReducedCohort, moments_of
 from civa_jax.series.scans import ReducedScans
 from civa_jax.series.series_call import CONVENTIONS, SeriesCall
 from civa_jax.series.solving import Unmixing
@@ -52,7 +51,11 @@ class ReducedSeries:
     references: np.ndarray | None
     used: np.ndarray
     _call: SeriesCall
-    _reduced: ReducedScans
+    _cohort: ReducedCohort
+
+    @property
+    def _reduced(self) -> ReducedScans:
+        return self._cohort.components
 
     @cached_without_lock
     def x(self) -> np.ndarray:
@@ -79,7 +82,9 @@ class ReducedSeries:
         unmixing = self._unmixing(solution)
         model = model_of(unmixing, self._reduced, references, settings, CONVENTIONS)
         if settings.pool:
-            model = with_pool(model, scans, pooling.training_scans(scans.infos), execution)
+            model = with_pool(
+                model, self._cohort, find_background(self._cohort, execution), execution
+            )
         people = (model.networks(scans.open(info), info.place) for info in scans.infos)
         return Networks(**stacked(people, len(scans.infos), self.used)._asdict())
 
@@ -158,8 +163,6 @@ def reduce_series(
         raise InputError(
             f"maps={settings.maps!r} needs no solver, and so no reduction. Use fit_series for them."
         )
-    if settings.pool:
-        pooling.training_scans(scans.infos)  # refuses too few people, before the long work
     cohort = reduce_scans(scans, checked, settings, execution)
     reduced = cohort.components
     assert cohort.rank is not None
@@ -169,5 +172,5 @@ def reduce_series(
         references=checked.given,
         used=used,
         _call=call,
-        _reduced=reduced,
+        _cohort=cohort,
     )

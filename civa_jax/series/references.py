@@ -48,24 +48,25 @@ class References(NamedTuple):
 
     def mean(self) -> np.ndarray:
         """Return (M, V): each reference's mean over the scans, or refuse one that they all lack."""
-        if (lacking := np.flatnonzero(~self.standard.any(axis=(0, 2)))).size:
+        if (own := self.of_each_scan) is None:
+            return self.standard[0]
+        if (lacking := np.flatnonzero(~own.any(axis=(0, 2)))).size:
             raise InputError(
                 f"references[:, {lacking[0]}] is NaN for every subject, and these maps have "
                 "nothing else to find that network by. Leave it out."
             )
-        own = self.of_each_scan
-        return self.standard[0] if own is None else own.mean(axis=0)
+        return own.mean(axis=0)
 
-    def leads(self, regressors: np.ndarray | None) -> list[Leads]:
-        """Return each scan's, given a task's (K, T, R) regressors if there is one.
+    def leads(self, regressors: np.ndarray | None, precision: str) -> list[Leads]:
+        """Return each scan's in a dtype, given a task's (K, T, R) regressors if there is one.
 
         The others' mean stands in for a reference that a scan lacks.
         """
         mean = standardised(self.mean())
         if self.of_each_scan is None:
-            leads = [Leads.of(mean)] * len(self.standard)
+            leads = [Leads.of(mean.astype(precision))] * len(self.standard)
         else:
-            leads = [Leads.of(filled_from(mean, own)) for own in self.standard]
+            leads = [Leads.of(filled_from(mean, own).astype(precision)) for own in self.standard]
         if regressors is None:
             return leads
         return [each.with_task(own) for each, own in zip(leads, regressors, strict=True)]

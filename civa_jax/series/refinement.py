@@ -53,11 +53,11 @@ class Guide(NamedTuple):
 def _core(row: np.ndarray) -> np.ndarray:
     """Soft-threshold a standardised map, at no more than half of the peak so that some is left."""
     level = min(_CORE, max(row.max(), -row.min()) / 2)
-    return _standard(row - row.clip(-level, level))
+    return standardise_in_place(row - row.clip(-level, level))
 
 
-def _standard(row: np.ndarray) -> np.ndarray:
-    """Standardise a map in place."""
+def standardise_in_place(row: np.ndarray) -> np.ndarray:
+    """Give a map zero mean and unit variance, and return it."""
     row -= row.mean()
     row *= (row @ row / len(row)) ** -0.5
     return row
@@ -72,24 +72,31 @@ def own_maps(scan: Scaled, guide: np.ndarray, segment: Segment | None = None) ->
     return projected(scan, segment, targets)
 
 
-def _regressed(scan: Scaled, maps: np.ndarray) -> np.ndarray:
-    """Return each volume's coefficients on standardised maps."""
-    if scan.missing.any():
+def _regressed(scan: Scaled, maps: np.ndarray, products: np.ndarray | None = None) -> np.ndarray:
+    """Return each volume's coefficients on standardised maps, with which it has ``products``."""
+    if products is None:
+        products = (maps @ scan.values_like(maps).T).T
+    if scan.missing.any():  # the volumes are centred on the others, so the products stay
         centre = maps[:, ~scan.missing].mean(axis=1, keepdims=True)
         maps = np.where(scan.missing, 0, maps - centre)
     overlaps = maps @ maps.T + _DAMPING * maps.shape[1] * np.eye(len(maps))
-    return scan.on_all_volumes(np.linalg.solve(overlaps, maps @ scan.values_like(maps).T).T)
+    return scan.on_all_volumes(np.linalg.solve(overlaps, products.T).T)
 
 
-def timecourses_of(scan: Scaled, maps: np.ndarray, references: np.ndarray) -> np.ndarray:
-    """Return the (volumes, M) time courses of a scan's own standardised maps."""
+def timecourses_of(
+    scan: Scaled, maps: np.ndarray, references: np.ndarray, products: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the (volumes, M) time courses of a scan's own standardised maps.
+
+    ``products`` are those of its volumes with the references, if they are known.
+    """
     cores = np.empty_like(references)
     for core, row, reference in zip(cores, maps, references, strict=True):
-        core[:] = _core(_standard(row + reference))
+        core[:] = _core(standardise_in_place(row + reference))
     # The references miss the subject's anatomy, and its own maps share its noise. The two errors
     # are unlike, so a mean of both regressions has less than either.
     own = _regressed(scan, cores)
-    return _OWN_SHARE * own + (1 - _OWN_SHARE) * _regressed(scan, references)
+    return _OWN_SHARE * own + (1 - _OWN_SHARE) * _regressed(scan, references, products)
 
 
 def _referenced(scan: Scaled, guide: Guide) -> ScanNetworks:

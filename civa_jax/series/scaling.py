@@ -5,9 +5,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import linalg
 
 from civa_jax._support.threads import cached_without_lock
+
+# The values that are worked on together, while they are in a core's cache.
+_IN_CACHE, _FEWEST_VOXELS = 2**17, 512
 
 
 def nuisance_basis(regressors: np.ndarray) -> np.ndarray:
@@ -61,7 +65,7 @@ class Scaled:
     """A scan with zero mean in every voxel and every volume.
 
     Attributes:
-        values: (kept volumes, V).
+        values: (kept volumes, V), in float64 or float32.
         rounding: (V,): the variance that storing the values has added.
         kept: (volumes,): False for the censored ones, which ``values`` lacks.
         missing: (V,): True where the scan has no data, and ``values`` are 0.
@@ -76,7 +80,7 @@ class Scaled:
 
     @cached_without_lock
     def _single(self) -> np.ndarray:
-        return self.values.astype(np.float32)
+        return self.values.astype(np.float32, copy=False)
 
     def values_like(self, maps: np.ndarray) -> np.ndarray:
         """Return the values in the precision of some maps. float32 halves a product's time."""
@@ -92,7 +96,7 @@ class Scaled:
         """(kept volumes, kept volumes)."""
         if self.known_covariance is not None:
             return self.known_covariance
-        return self.values @ self.values.T / self.values.shape[1]
+        return (self.values @ self.values.T).astype(float, copy=False) / self.values.shape[1]
 
     def covariance_times(self, columns: np.ndarray, volumes: slice = slice(None)) -> np.ndarray:
         """Return the product of some volumes' covariance with some columns."""
@@ -111,7 +115,8 @@ class Scaled:
         else:
             rising, vectors = np.linalg.eigh(self.covariance)
             values, vectors = rising[::-1], vectors[:, ::-1]
-        floor = max(_noise_ceiling(self.rounding, len(self.values)), 1e-12 * values[0])
+        resolution = max(1e-12, 30 * float(np.finfo(self.values.dtype).eps))  # of the sums
+        floor = max(_noise_ceiling(self.rounding, len(self.values)), resolution * values[0])
         return Spectrum(values, vectors, int((values > floor).sum()))
 
     def on_all_volumes(self, rows: np.ndarray) -> np.ndarray:
@@ -124,7 +129,8 @@ class Scaled:
         """Place the scan's voxels among more, at the marks in ``usable``."""
         if usable.all():
             return self
-        values, rounding = np.zeros((len(self.values), len(usable))), np.zeros(len(usable))
+        values = np.zeros((len(self.values), len(usable)), self.values.dtype)
+        rounding = np.zeros(len(usable))
         values[:, usable], rounding[usable] = self.values, self.rounding
         return Scaled(values, rounding, self.kept, ~usable)
 
@@ -135,32 +141,38 @@ def scale_run(
     nuisance: np.ndarray | None,
     steps: tuple[float, float],
     scale_voxels: bool,
+    precision: DTypeLike = float,
 ) -> Scaled:
-    """Centre, denoise and scale one run, in place.
+    """Centre, denoise and scale one run.
 
     Args:
-        data: (kept volumes, V) in float64.
+        data: (kept volumes, V), of any real type.
         kept: Marks these volumes among all.
         nuisance: An orthonormal basis of what to regress out, or None.
         steps: The absolute and the relative step between values as they were stored.
         scale_voxels: Give each voxel unit variance.
+        precision: Of the result. Each voxel is centred and scaled in float64 all the same, since
+            its level may dwarf its changes.
     """
     step, relative_step = steps
-    largest = np.maximum(data.max(axis=0), -data.min(axis=0)) if relative_step else 0
-    rounding = (step + relative_step * largest) / 12**0.5
-    data -= data.mean(axis=0)
-    if nuisance is not None:
-        data -= nuisance @ (nuisance.T @ data)
-    spread = np.sqrt(np.einsum("tv,tv->v", data, data) / len(data))
-    rounding = np.minimum(rounding, spread)
-    if scale_voxels:
-        spread = np.maximum(spread, np.finfo(float).tiny)
-        rounding /= spread
-    for volume in data:  # three passes, while it is in the core's cache
+    values, rounding = np.empty(data.shape, precision), np.empty(data.shape[1])
+    width = max(_IN_CACHE // len(data), _FEWEST_VOXELS)
+    for voxels in (slice(first, first + width) for first in range(0, data.shape[1], width)):
+        block = data[:, voxels].astype(float, order="C")
+        largest = np.maximum(block.max(axis=0), -block.min(axis=0)) if relative_step else 0
+        block -= block.mean(axis=0)
+        if nuisance is not None:
+            block -= nuisance @ (nuisance.T @ block)
+        spread = np.sqrt(np.einsum("tv,tv->v", block, block) / len(block))
+        rounding[voxels] = np.minimum((step + relative_step * largest) / 12**0.5, spread)
         if scale_voxels:
-            volume /= spread
+            spread = np.maximum(spread, np.finfo(float).tiny)
+            rounding[voxels] /= spread
+            block /= spread
+        values[:, voxels] = block
+    for volume in values:  # both passes then find it in the core's cache
         volume -= volume.mean()
-    return Scaled(data, rounding**2, kept, np.zeros(len(rounding), bool))
+    return Scaled(values, rounding**2, kept, np.zeros(len(rounding), bool))
 
 
 def joined(runs: Sequence[Scaled]) -> Scaled:

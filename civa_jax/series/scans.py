@@ -3,12 +3,17 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
 from civa_jax._support.threads import cached_without_lock
-from civa_jax.series.guided_reduction import Leads, reduce_guided
+from civa_jax.series.guided_reduction import (
+    GuidedReduction,
+    Leads,
+    project_on_halves,
+    reduce_guided,
+)
 from civa_jax.series.pca import Reduction, Remedies, reduce_scan
 from civa_jax.series.scaling import Scaled
 
@@ -65,10 +70,20 @@ class OpenScan(abc.ABC):
         """Return so many principal components, or with ``leads``, guided ones."""
         if leads is None:
             return Reduction(*self.remember("reduced", lambda x: [*reduce_scan(x, size)], size))
+        return self.guided_reduction(size, leads).reduction
+
+    def guided_reduction(self, size: int, leads: Leads) -> GuidedReduction:
+        """Return so many guided components, and all else that guided maps need of the scan."""
         arrays = self.remember(
             "guided", lambda x: [*reduce_guided(x, leads, size)], size, leads.key
         )
-        return Reduction(*arrays)
+        return GuidedReduction(*arrays)
+
+    def guided_halves(self, leads: Leads) -> list[np.ndarray]:
+        """Return what `project_on_halves` gives."""
+        return self.remember(
+            "guided-halves", lambda x: project_on_halves(x, leads.references), leads.key
+        )
 
 
 class ScanInMemory(OpenScan):
@@ -116,6 +131,7 @@ class Scans(Generic[Info, Opened]):
         n_voxels: V.
         neighbours: Gives the voxels that lie side by side, which show how smooth the maps are.
         remedies: How errors word their advice, for flags or for arguments.
+        precision: The dtype of their scaled values.
     """
 
     infos: Sequence[Info]
@@ -123,11 +139,16 @@ class Scans(Generic[Info, Opened]):
     n_voxels: int
     neighbours: Callable[[], Sequence[Neighbours]]
     remedies: Remedies
+    precision: str = "float64"
 
     @property
     def names(self) -> list[str]:
         """How messages refer to each scan."""
         return [info.describe() for info in self.infos]
+
+    def only(self, places: Sequence[int]) -> Self:
+        """Return some of them."""
+        return dataclasses.replace(self, infos=[self.infos[place] for place in places])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

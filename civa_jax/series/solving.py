@@ -77,6 +77,26 @@ class _Solved(NamedTuple):
 BuildMoments = Callable[[Rank], tuple[AnyMoments, np.ndarray | None]]
 
 
+def fitter_for(moments: AnyMoments, settings: SolveSettings, running: resolve.Options) -> Fitter:
+    """Return the fitter of some moments. ``running`` has any options that no result depends on."""
+    options = running | resolve.Options(
+        solver=settings.resolved_solver(),
+        density=settings.density,
+        dtype=settings.dtype,
+        rank=moments.rank or "full",
+    )
+    request = FitRequest(
+        [settings.term()],
+        settings.runs,
+        settings.seed,
+        settings.init,
+        settings.max_iter,
+        options,
+        built_in=isinstance(settings.method, str) and not isinstance(settings.lam, Sized),
+    )
+    return Fitter(moments, None, request)
+
+
 def _run_solver(
     build: BuildMoments,
     rank: Rank,
@@ -92,25 +112,10 @@ def _run_solver(
     term, solver = settings.term(), settings.resolved_solver()
     if execution.record or is_users(term) or has_temporal(term):
         moments = with_timecourses(moments, [*map(reduced.dewhitening, range(len(reduced)))])
-    options = resolve.Options(
-        solver=solver,
-        density=settings.density,
-        record=execution.record,
-        dtype=settings.dtype,
-        rank=moments.rank or "full",
-        cache=execution.cache,
-        progress=execution.workers.progress,
+    running = resolve.Options(
+        record=execution.record, cache=execution.cache, progress=execution.workers.progress
     )
-    request = FitRequest(
-        [term],
-        settings.runs,
-        settings.seed,
-        settings.init,
-        settings.max_iter,
-        options,
-        built_in=isinstance(settings.method, str) and not isinstance(settings.lam, Sized),
-    )
-    (runs,) = (fitter := Fitter(moments, None, request)).run(reduced)
+    (runs,) = (fitter := fitter_for(moments, settings, running)).run(reduced)
     if settings.rank is None and (lower := fitter.rank_to_retry([runs])):
         del moments, fitter
         return _run_solver(build, lower.announced(), reduced, settings, execution)

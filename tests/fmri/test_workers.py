@@ -6,6 +6,7 @@ import json
 import os
 import threading
 from collections import Counter
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -18,11 +19,13 @@ from nibabel import orientations
 from civa_jax import InputError, fmri
 from civa_jax._support import memory, threads
 from civa_jax._support.cache import ArrayCache
+from civa_jax.fitting.engine import batched_stages
 from civa_jax.fmri.files import compression
+from civa_jax.fmri.inputs.values.scan_files import ScanFile
 from civa_jax.fmri.preflight import plan
 from civa_jax.fmri.spaces.formats.any_image import open_image
 from civa_jax.fmri.spaces.volume import Volume
-from tests.fmri.cohort import AFFINE, INSIDE, image, results_in, save
+from tests.fmri.cohort import AFFINE, IDS, INSIDE, image, results_in, save
 
 
 @pytest.fixture
@@ -55,6 +58,40 @@ def test_one_reading_gives_what_several_do(fit, awkward, readings, tmp_path, mon
     monkeypatch.setattr(plan.Plan, "runs_to_copy", lambda _: set())
     assert results_in(fit("again", cache=False, **options).folder) == results_in(once.folder)
     assert [readings[path] for path in awkward] == [4] * 6
+
+
+def test_the_guided_preset_scales_each_scan_once(fit, cohort, tmp_path, monkeypatch):
+    counts, read = Counter(), ScanFile.read
+    monkeypatch.setattr(ScanFile, "read", lambda file: counts.update([file.scan.id]) or read(file))
+    options = {"preset": "guided", "cache": tmp_path / "cache"}
+    many = fit("many", jobs=3, **options)
+    fit("stronger", lam=200, **options)  # all from the cache
+    assert counts == dict.fromkeys(IDS, 1)
+    assert results_in(fit("one", preset="guided", cache=False, jobs=1).folder) == results_in(
+        many.folder
+    )
+
+
+def test_the_solver_is_compiled_while_scans_are_read(fit, monkeypatch):
+    tracing, batched = [], batched_stages.batched
+
+    def watched(*arguments, **static):  # a new function, so that no program is kept for it
+        tracing.append((static["stage"].__name__, threading.current_thread().name))
+        return batched(*arguments, **static)
+
+    monkeypatch.setattr(batched_stages, "batched", watched)
+    fit(preset="guided", cache=False, jobs=2)
+    assert [thread for stage, thread in tracing if stage != "begin"] == ["civa-compiling_0"] * 2
+
+
+def test_the_cache_is_not_listed_for_each_scan(fit, tmp_path, monkeypatch):
+    listings, glob = [], Path.glob
+    monkeypatch.setattr(
+        Path, "glob", lambda folder, name: listings.append(name) or glob(folder, name)
+    )
+    fit(refine=True, cache=tmp_path / "cache")
+    assert len([name for name in listings if name.startswith("copy-")]) == 1
+    assert not list((tmp_path / "cache").rglob("copy-*"))
 
 
 @pytest.mark.filterwarnings("ignore::civa_jax.CivaWarning")

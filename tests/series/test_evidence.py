@@ -18,7 +18,7 @@ def test_the_contest_equals_a_literal_loop():
     scans = [200**0.5 * linalg.orth((x - x.mean(axis=1, keepdims=True)).T).T for x in raw]
     shifts = range(7, 47)
     moves = [Displacement(np.maximum(places - s, 0), places + s < 200) for s in shifts]
-    found = evidence.against_displaced(references, iter(scans), moves)
+    found = evidence.against_displaced(references, scans, moves, n_threads=2)
 
     def reach(reference):
         fits = [x.T @ np.linalg.lstsq(x.T, reference)[0] for x in scans]

@@ -13,6 +13,7 @@ import civa_jax
 from civa_jax import CivaWarning, InputError, fit_series, preset_term
 from civa_jax.judging.scores import agreement, unit_departures
 from civa_jax.series.guided_reduction import Leads, reduce_guided
+from civa_jax.series.refinement import timecourses_of
 from experiments.helpers.cohorts import scaled
 from tests.conftest import ROOT
 
@@ -110,6 +111,31 @@ def test_a_persons_own_references_reach_their_maps(scans, own, pooled):
         fit_series(scans.series, knowing, **OWN)
 
 
+@pytest.mark.parametrize(("lam", "n_readings", "apart"), [(100, 2, 1e-4), (1, 3, 1e-10)])
+def test_a_scan_is_read_again_only_if_its_maps_have_left_the_projections(
+    scans, lam, n_readings, apart
+):
+    class Counted(list):
+        readings = 0
+
+        def __getitem__(self, index):
+            self.readings += index == 3
+            return super().__getitem__(index)
+
+    fit_series(series := Counted(scans.series), scans.references, lam=lam, preset="guided")
+    assert series.readings == n_readings  # the first one checks it
+    fitted = fit_series(scans.series, scans.references, lam=lam, **OWN)
+    wanted = timecourses_of(scaled(scans.series)[3], fitted.maps[3], scans.references)
+    assert stats.pearsonr(fitted.timecourses[3], wanted).statistic.min() > 1 - apart
+
+
+def test_the_shared_maps_are_one_pass_from_the_references(scans, own):
+    reduced = civa_jax.reduce_series(scans.series, scans.references, **OWN)
+    spread = sum(scans.references @ np.linalg.pinv(x) @ x for x in np.array(reduced.x, float))
+    assert linalg.subspace_angles(own._cohort.basis.T, spread.T).max() < 1e-4
+    assert own._cohort.basis.shape == scans.references.shape
+
+
 def test_a_term_reaches_the_one_person_that_it_is_about(scans, own):
     def towards_the_second_reference(estimate):
         return -30 * estimate.correlations[0, 1, 0] ** 2
@@ -135,7 +161,7 @@ def test_the_maps_meet_a_hard_lower_bound(scans):
     assert lowest < 0.35 < bounded
 
 
-# pt-cIVA may choose a threshold that one person cannot reach, after either reduction.
+# pt-cIVA may choose a threshold that a person or two cannot reach, after either reduction.
 @pytest.mark.filterwarnings("ignore:pt-civa ended in a poor local minimum")
 @pytest.mark.parametrize("method", ["civa-fixed", "pt-civa", "ar-civa", "tf-civa"])
 @pytest.mark.example
@@ -144,7 +170,9 @@ def test_the_papers_methods_work_for_fitted_and_new_people(scans, own, method):
     fitted = fit_series(scans.series, scans.references, method=method, **more, **OWN)
     assert fitted.result.converged
     assert departures_found(fitted, scans) > 0.75 * departures_found(own, scans)
-    assert (fitted.apply(scans.series[:1]).maps[0] * fitted.maps[0]).mean() > 0.95
+    alike = np.sort((fitted.apply(scans.series).maps * fitted.maps).mean(axis=(1, 2)))
+    n_stuck = 2 if method == "pt-civa" else 0  # who they are changes with any rounding
+    assert alike[n_stuck] > 0.95
 
 
 def test_runs_start_at_random_and_are_kept(scans, own):
@@ -237,6 +265,10 @@ def test_what_cannot_be_guided_is_refused(scans, own, plain):
         plain.apply(scans.series, maps="guided")
     with pytest.raises(InputError, match=r"new_series\[0\] has rank 3 .* too low"):
         own.apply([scans.series[0, :4]])
+    only_rounding = np.random.default_rng(0).random(scans.series[0].shape) < 0.1
+    only_rounding[0], only_rounding[1] = True, False  # so that every voxel varies
+    with pytest.raises(InputError, match=r"series\[1\]: rank 0"):
+        fit_series([scans.series[0], only_rounding.astype(np.int16)], scans.references, **OWN)
 
 
 @pytest.mark.filterwarnings("ignore::civa_jax.ConvergenceWarning")  # λ = 1 is too weak for scans

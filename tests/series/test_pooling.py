@@ -10,10 +10,10 @@ import civa_jax
 from civa_jax import CivaWarning, InputError, fit_series
 from civa_jax._support.validation import standardised
 from civa_jax.series import pooling
+from civa_jax.series.crosstalk import Crosstalk
 from civa_jax.series.evidence import agreement_of_departures
 from civa_jax.series.refinement import Guide
 from civa_jax.series.solve_options import SolveSettings
-from experiments.helpers.cohorts import scaled
 from tests.conftest import ROOT
 
 SIZES = {"n_subjects": 12, "n_volumes": 80, "voxel_size": 10, "n_references": 4, "warp": 8}
@@ -75,11 +75,18 @@ def planted(rng, count, spread):
     return Guide(guide, guide), looks
 
 
+def learnt(looks, guide):
+    """The pool of some looks, and of one person whose halves are too short."""
+    crosstalk, nothing = Crosstalk.of(guide.maps), Crosstalk(guide.maps[:0])
+    people = (pooling.TrainingMaps.of(own[0], own[1:], crosstalk, nothing) for own in looks)
+    return pooling.learn([None, *people], crosstalk)
+
+
 @pytest.mark.parametrize("count", [12, 400])
 def test_the_weights_are_the_planted_shares_of_signal(count):
     spread = np.where(np.arange(2000) < 1000, 0, 1.0)
     guide, looks = planted(np.random.default_rng(0), count, spread)
-    pool = pooling.learn([None, *looks], guide)
+    pool = learnt(looks, guide)
     assert pool.n_people == count
     np.testing.assert_allclose(pool.noise, 1.5 * (count - 1) / count, rtol=0.04)
     # The first network's mean tells the two kinds of voxels apart. The second's does not, and
@@ -91,8 +98,8 @@ def test_the_weights_are_the_planted_shares_of_signal(count):
 
 def test_pooling_is_the_formula_of_the_manual():
     guide, looks = planted(rng := np.random.default_rng(1), 6, 1.0)
-    pool, maps = pooling.learn(looks, guide), np.vstack([looks[0][0], rng.normal(size=(1, 2000))])
-    found = pooling.pooled(maps, scaled(rng.normal(size=(1, 5, 2000)))[0], guide, pool)
+    pool, maps = learnt(looks, guide), np.vstack([looks[0][0], rng.normal(size=(1, 2000))])
+    found = pooling.Pooler(pool, guide).pooled(maps, None)
     for n, (s, m, w, g) in enumerate(zip(maps, pool.means, pool.weights, guide.maps, strict=False)):
         d = s * (m @ m) / (s @ m) - m
         d -= np.linalg.lstsq(guide.maps.T, d)[0] @ guide.maps
@@ -134,7 +141,7 @@ def test_what_cannot_be_pooled_is_refused(scans, fitted):
     with pytest.raises(InputError, match="at least 4 people's scans.*there are 3 such"):
         fit_series([*scans.series[:3], scans.series[3, :20]], scans.references, pool=True)
     with pytest.raises(InputError, match="there are 1 such"):
-        pooling.learn([None, np.ones((3, 4, scans.series.shape[2]))], fitted._guide)
+        learnt(*reversed(planted(np.random.default_rng(0), 1, 1.0)))
     with pytest.raises(InputError, match="Pooling works on refined maps"):
         fitted.apply(scans.series, refine=False, pool=True)
     with pytest.raises(InputError, match="pool is 'yes'(.|\n)*preset is 'best'; use one of"):

@@ -1,18 +1,20 @@
 """The command's own checks of scans: the evidence for their networks, and duplicates."""
 
+import dataclasses
 from collections.abc import Container, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from civa_jax._support.cache import digest
 from civa_jax._support.notes import Notes, listed
 from civa_jax._support.running_sums import evenly_spaced
 from civa_jax.fmri.files.tsv import write_table
 from civa_jax.fmri.inputs.runs.scans import Scan, scans_by_person
 from civa_jax.fmri.inputs.values.given_twice import DuplicateCheck, fingerprint_ends
 from civa_jax.fmri.inputs.values.scan_files import ScanFile
+from civa_jax.fmri.job import Job
 from civa_jax.fmri.results.layout import EVIDENCE
 from civa_jax.fmri.results.schema import EvidenceRecord
 from civa_jax.fmri.spaces.base import Space
@@ -41,17 +43,36 @@ class Inspection(NamedTuple):
     half_maps: np.ndarray | None
 
 
-def inspect_scan(
-    references: np.ndarray, for_evidence: Container[int], index: int, file: ScanFile
-) -> Inspection:
-    """Inspect the scan at an index, given standardised references and `evidence_scans`."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Inspector:
+    """Inspects scans while they are open. Make one with `of`.
 
-    def halves(scan: Scaled) -> list[np.ndarray]:
-        maps = evidence.half_maps(scan, references)
+    Attributes:
+        references: (M, V), standardised.
+        key: Names them, for the cache.
+        for_evidence: What `evidence_scans` gives.
+    """
+
+    references: np.ndarray
+    key: str
+    for_evidence: Container[int]
+
+    @classmethod
+    def of(cls, references: np.ndarray, scans: Sequence[Scan]) -> "Inspector":
+        """Return the one for a cohort."""
+        return cls(references, digest(references), set(evidence_scans(scans)))
+
+    def __call__(self, index: int, file: ScanFile, n_components: int) -> Inspection:
+        """Inspect the scan at an index, and have it remember what the evidence will ask."""
+        halves = []
+        if index in self.for_evidence:
+            file.reduction(n_components)
+            halves = file.remember("halves", self._halves, self.key)
+        return Inspection(fingerprint_ends(file), halves[0] if halves else None)
+
+    def _halves(self, scan: Scaled) -> list[np.ndarray]:
+        maps = evidence.half_maps(scan, self.references)
         return [] if maps is None else [maps]
-
-    found = file.remember("halves", halves, references) if index in for_evidence else []
-    return Inspection(fingerprint_ends(file), found[0] if found else None)
 
 
 def refuse_duplicates(scans: Scans, inspections: Sequence[Inspection], notes: Notes) -> None:
@@ -63,18 +84,21 @@ def refuse_duplicates(scans: Scans, inspections: Sequence[Inspection], notes: No
 
 
 def write_evidence(
-    folder: Path,
-    reduced: ReducedScans,
+    job: Job,
+    scans: Scans,
+    n_components: int,
     inspections: Sequence[Inspection],
     references: np.ndarray,
     names: list[str],
     space: Space,
-    notes: Notes,
 ) -> EvidenceRecord:
     """Write a row a network, and note what failed and what could not be checked."""
-    chosen = evidence_scans(reduced.scans.infos)
-    components = (reduced[index] for index in chosen)
-    displacement_test = evidence.against_displaced(references, components, space.displacements())
+    chosen, notes = evidence_scans(scans.infos), job.notes
+    # Guided components are made to match the references, so they are no evidence for them.
+    principal = ReducedScans(scans.only(chosen), n_components)
+    displacement_test = evidence.against_displaced(
+        references, principal, space.displacements(), job.workers.n_threads
+    )
     halved = [maps for at in chosen if (maps := inspections[at].half_maps) is not None]
     reliability = np.full(len(names), np.nan)
     if len(halved) > 1:
@@ -94,7 +118,7 @@ def write_evidence(
         _note_displacement_test(displacement_test.p, names, notes)
     columns = {name: getattr(displacement_test, name) for name in ("similarity", "displaced", "p")}
     table = pd.DataFrame({"network": names, **columns, "reliability": reliability})
-    write_table(folder / EVIDENCE, table)
+    write_table(job.stage / EVIDENCE, table)
     return EvidenceRecord(
         n_people=len(chosen),
         n_halved=len(halved),

@@ -24,6 +24,8 @@ from civa_jax.fmri.inputs.templates.labels import Labels
 from civa_jax.fmri.inputs.templates.reference_maps import Template
 from civa_jax.fmri.inputs.values.censoring import BASELINE
 from civa_jax.fmri.spaces.base import Grid, Space
+from civa_jax.series import pooling
+from civa_jax.series.background import n_principal
 from civa_jax.series.evidence import CONTEST_VOXELS, MOST_PEOPLE
 from civa_jax.series.model import NetworkModel
 
@@ -147,19 +149,21 @@ class Plan(Generic[Source]):
         surveying = 8 * min(longest, BASELINE) * whole + 16 * longest * n_voxels
         if self.grid.is_read_whole:
             surveying += 8 * longest * whole
-        reducing = max(surveying, 8 * longest * (3 * n_voxels + 4 * longest))
+        reducing = max(surveying, 8 * longest * (3 * n_voxels + 4 * min(longest, n_voxels)))
         sampled = 8 * min(n_scans, MOST_PEOPLE) * self.n_components * min(n_voxels, CONTEST_VOXELS)
         checking = sampled + 10 * maps + 500 * n_voxels
         # A scan's maps as they are made, written and waited for; and the group's.
         own, group = 8 * self.n_components * whole + 10 * maps, 24 * maps
-        if self.settings.way.reads_scan_again:
+        way = self.settings.way
+        makes_maps_from_scan = way.reads_scan_again or way.is_guided
+        if makes_maps_from_scan:
             reducing += own + 12 * maps
         if self.settings.pool:  # a half of the scan, and the sums that are learnt from
             reducing, group = reducing + 8 * maps, group + 10 * maps
-        if self.settings.pool and self.settings.way.is_guided:  # the leaks, as they are sought
+        if self.settings.pool and way.is_guided:  # the leaks, as they are sought
             group += 24 * (self.n_components + 50) * n_voxels
         n_scans_here = 0 if self.running.scheduler else n_threads
-        reading = n_scans_here * reducing + (group if self.settings.way.reads_scan_again else 0)
+        reading = n_scans_here * reducing + (group if makes_maps_from_scan else 0)
         writing = n_threads * own + group
         if self.analysis.reads_table or len({run.entry.session for run in self.runs}) > 1:
             testing = testing_bytes(n_scans, self.n_components, n_voxels)
@@ -176,14 +180,21 @@ class Plan(Generic[Source]):
             solving, cached = self._solving(n_voxels, n_threads, self.rank(n_voxels))
         if isinstance(self.template, Template):
             cached += n_scans * maps
+            if way.is_guided:  # the principal components, and pooling's halves
+                n_training = min(n_scans, pooling.MOST_PEOPLE) if self.settings.pool else 0
+                n_rows = 2 * self.n_components + n_principal(self.n_components)
+                cached += min(n_scans, MOST_PEOPLE) * maps + 4 * n_training * n_rows * n_voxels
         stages = {"reading": reading, "solving": solving, "maps": max(checking, writing)}
         return Resources(stages, max(reducing, own), cached, (n_scans + 6) * maps)
 
+    def has_spare_memory(self, n_voxels: int, n_threads: int = 1) -> bool:
+        """Tell whether the job, on so many threads, stays well below the limit."""
+        return self.needs(n_voxels, n_threads).peak <= _MEMORY_SHARE * memory.memory_limit()
+
     def n_threads(self, n_voxels: int) -> int:
         """Return how many scans to work on at once: as wanted, as far as the memory allows."""
-        room = _MEMORY_SHARE * memory.memory_limit()
         counts = range(min(self.running.most_threads, len(self.runs)), 1, -1)
-        return next((count for count in counts if self.needs(n_voxels, count).peak <= room), 1)
+        return next((count for count in counts if self.has_spare_memory(n_voxels, count)), 1)
 
     def most_pending(self, n_voxels: int) -> int:
         """Return how many scans' maps may be on their way from a cluster."""

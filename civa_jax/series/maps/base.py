@@ -2,6 +2,7 @@
 
 import abc
 import importlib
+from collections.abc import Iterable
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from civa_jax.series.joining import FixedCohort
 from civa_jax.series.refinement import TEMPLATE_WEIGHT, Guide
 from civa_jax.series.scaling import Scaled
 from civa_jax.series.scans import OpenScan
-from civa_jax.series.segments import Segment
+from civa_jax.series.segments import Segment, halves_of
 
 
 class SolvedScan(NamedTuple):
@@ -38,12 +39,21 @@ class OwnNetworks(NamedTuple):
         timecourses: (volumes, N).
         demixing: The matrix that gives the maps from the scan's components, if there is one.
         similarities: (M,): each map's correlation with its reference, if that is known already.
+        noise: (V,): for guided maps, the scan's `noise_by_place`.
     """
 
     maps: np.ndarray
     timecourses: np.ndarray
     demixing: np.ndarray | None = None
     similarities: np.ndarray | None = None
+    noise: np.ndarray | None = None
+
+
+class WholeAndHalves(NamedTuple):
+    """A scan's (M, V) referenced maps, and those of each of its halves."""
+
+    whole: np.ndarray
+    halves: Iterable[np.ndarray]
 
 
 class WayToMaps(abc.ABC):
@@ -58,9 +68,9 @@ class WayToMaps(abc.ABC):
     is_guided: ClassVar[bool] = False
     # True if a fitted scan's maps are the solver's own, so that a term reaches them.
     is_solvers_own: ClassVar[bool] = False
-    # False if a fitted scan's maps come from its principal components alone.
+    # False if a fitted scan's networks come from its reduction alone.
     reads_scan_again: ClassVar[bool] = True
-    # True if it has `of_half`.
+    # True if it has `of_half`, or its own `whole_and_halves`.
     can_pool: ClassVar[bool] = False
     # Of the references in the guide, beside the cohort's mean maps.
     template_weight: ClassVar[float] = TEMPLATE_WEIGHT
@@ -89,6 +99,15 @@ class WayToMaps(abc.ABC):
         if solved is None:
             return self.of_new(scan, guide, None).maps
         return self.of_solved(scan, guide, solved).maps[: len(guide.references)]
+
+    def whole_and_halves(
+        self, scan: OpenScan, guide: Guide, solved: SolvedScan | None
+    ) -> WholeAndHalves | None:
+        """Return what pooling learns from a fitted scan; None if its halves are too short."""
+        if (halves := halves_of(scan.scaled)) is None:
+            return None
+        of_halves = (self.of_half(scan.scaled, guide, half) for half in halves)
+        return WholeAndHalves(self.referenced_maps(scan, guide, solved), of_halves)
 
     def check_for_new_scans(self, cohort: FixedCohort | None, whose: str) -> None:  # noqa: B027
         """Refuse a fit that cannot give new scans their maps this way. Errors call it ``whose``."""

@@ -2,26 +2,38 @@
 
 import numpy as np
 
-from civa_jax.series import refinement
-from civa_jax.series.backreconstruction import ScanNetworks, back_reconstruct
-from civa_jax.series.guided_reduction import Leads, ridge_for
+from civa_jax.series.backreconstruction import back_reconstruct
+from civa_jax.series.guided_reduction import GuidedReduction, Leads
 from civa_jax.series.joining import FixedCohort, require_solvable, solve_new_scan
-from civa_jax.series.maps.base import OwnNetworks, SolvedScan, WayToMaps
-from civa_jax.series.refinement import Guide
-from civa_jax.series.scaling import Scaled
+from civa_jax.series.maps.base import OwnNetworks, SolvedScan, WayToMaps, WholeAndHalves
+from civa_jax.series.refinement import Guide, timecourses_of
 from civa_jax.series.scans import OpenScan
-from civa_jax.series.segments import Segment, projected
+
+# Maps that correlate this well with their references' projections take the time courses of those,
+# which then agree with their own at 0.9999.
+_AS_PROJECTED = 0.995
 
 
-def _finished(
-    solved: ScanNetworks, demixing: np.ndarray, scan: Scaled, guide: Guide
+def _of_unit_variance(demixing: np.ndarray, reduced: GuidedReduction) -> np.ndarray:
+    """Scale a demixing matrix so that its maps have unit variance."""
+    return demixing / np.sqrt(np.vecdot(demixing @ reduced.covariance, demixing))[:, None]
+
+
+def _networks(
+    scan: OpenScan, reduced: GuidedReduction, demixing: np.ndarray, guide: Guide
 ) -> OwnNetworks:
-    """Give the maps unit variance, and the referenced ones refinement's time courses."""
-    spreads = np.sqrt(np.vecdot(solved.maps, solved.maps) / solved.maps.shape[1])
-    maps, timecourses = solved.maps / spreads[:, None], solved.timecourses * spreads
-    count = len(guide.references)
-    timecourses[:, :count] = refinement.timecourses_of(scan, maps[:count], guide.references)
-    return OwnNetworks(maps, timecourses, demixing / spreads[:, None])
+    """Back-reconstruct, and give the referenced maps refinement's time courses.
+
+    The scan is read again only if the method has moved a map away from its projection.
+    """
+    demixing, count = _of_unit_variance(demixing, reduced), len(guide.references)
+    maps, timecourses = back_reconstruct(reduced.reduction, demixing, dtype=guide.maps.dtype)
+    likeness = np.vecdot(demixing[:count] @ reduced.covariance, reduced.projections)
+    if likeness.min() >= _AS_PROJECTED:
+        timecourses[:, :count] = reduced.timecourses
+    else:
+        timecourses[:, :count] = timecourses_of(scan.scaled, maps[:count], guide.references)
+    return OwnNetworks(maps, timecourses, demixing, noise=reduced.noise)
 
 
 class Guided(WayToMaps):
@@ -29,6 +41,7 @@ class Guided(WayToMaps):
 
     is_guided = True
     is_solvers_own = True
+    reads_scan_again = False
     can_pool = True
     # The mean of noisy scans' projections keeps more noise than that of principal components.
     template_weight = 0.75
@@ -36,9 +49,9 @@ class Guided(WayToMaps):
 
     def of_solved(self, scan: OpenScan, guide: Guide, solved: SolvedScan) -> OwnNetworks:
         """Back-reconstruct."""
-        reduction = scan.reduction(len(guide.maps), solved.leads)
-        networks = back_reconstruct(reduction, solved.demixing, dtype=guide.maps.dtype)
-        return _finished(networks, solved.demixing, scan.scaled, guide)
+        assert solved.leads is not None
+        reduced = scan.guided_reduction(len(guide.maps), solved.leads)
+        return _networks(scan, reduced, solved.demixing, guide)
 
     def check_for_new_scans(self, cohort: FixedCohort | None, whose: str) -> None:
         """Refuse a fit that keeps no guided cohort to solve against."""
@@ -47,13 +60,21 @@ class Guided(WayToMaps):
     def of_new(self, scan: OpenScan, guide: Guide, cohort: FixedCohort | None) -> OwnNetworks:
         """Solve the scan with the cohort held fixed, and back-reconstruct."""
         assert cohort is not None
-        reduction = scan.reduction(len(guide.maps), Leads.of(guide.references))
-        return _finished(*solve_new_scan(reduction, guide, cohort, scan.name), scan.scaled, guide)
+        reduced = scan.guided_reduction(len(guide.maps), Leads.of(guide.references))
+        demixing = solve_new_scan(reduced.reduction, guide, cohort, scan.name)
+        return _networks(scan, reduced, demixing, guide)
 
-    def of_half(self, scan: Scaled, guide: Guide, half: Segment) -> np.ndarray:
-        """Project the references under the reduction's ridge, as a strong pull would."""
-        ridge = ridge_for(np.linalg.eigvalsh(half.covariance))
-        return projected(scan, half, guide.references, ridge)
+    def whole_and_halves(
+        self, scan: OpenScan, guide: Guide, solved: SolvedScan | None
+    ) -> WholeAndHalves | None:
+        """Mix the components, and take the halves that were made beside them."""
+        assert solved is not None
+        assert solved.leads is not None
+        if not (halves := scan.guided_halves(solved.leads)):
+            return None
+        reduced = scan.guided_reduction(len(guide.maps), solved.leads)
+        demixing = _of_unit_variance(solved.demixing, reduced)[: len(guide.references)]
+        return WholeAndHalves(demixing.astype(guide.maps.dtype) @ reduced.components, halves)
 
     def in_methods(self, is_applied: bool) -> str:
         """Describe the reduction."""

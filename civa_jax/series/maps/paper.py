@@ -27,10 +27,9 @@ class Paper(WayToMaps):
     def of_new(self, scan: OpenScan, guide: Guide, cohort: FixedCohort | None) -> OwnNetworks:
         """Solve the scan with the cohort held fixed, and back-reconstruct."""
         assert cohort is not None
-        networks, demixing = solve_new_scan(
-            scan.reduction(len(guide.maps)), guide, cohort, scan.name
-        )
-        return OwnNetworks(*networks, demixing)
+        reduction = scan.reduction(len(guide.maps))
+        demixing = solve_new_scan(reduction, guide, cohort, scan.name)
+        return OwnNetworks(*back_reconstruct(reduction, demixing), demixing)
 
     def in_methods(self, is_applied: bool) -> str:
         """Add nothing to the paper's method, unless the scans are new."""

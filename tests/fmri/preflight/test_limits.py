@@ -42,9 +42,9 @@ def test_ulimit_counts_with_the_space_that_is_only_reserved(monkeypatch):
 
 def test_a_refusal_names_the_scan_that_is_too_long(cohort, tmp_path, monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 10**9)
-    long = nib.Nifti1Image(np.zeros((*SHAPE, 5000), np.uint8), image(cohort.values[0]).affine)
+    long = nib.Nifti1Image(np.zeros((*SHAPE, 30_000), np.uint8), image(cohort.values[0]).affine)
     with pytest.raises(
-        InputError, match="length of scan-07.*5,000 volumes.*--exclude scan-07"
+        InputError, match="length of scan-07.*30,000 volumes.*--exclude scan-07"
     ) as error:
         fmri.dry_run(out=tmp_path, **cohort.options(scans=[*cohort.scans, long]))
     assert "components" not in str(error.value)

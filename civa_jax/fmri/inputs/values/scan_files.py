@@ -18,13 +18,19 @@ FLAGS = Remedies("--components {}", "with --labels")
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Preparation:
-    """What is done to every scan, and where the outcome is kept. ``copies`` is the `Surveyor`'s."""
+    """What is done to every scan, and where the outcome is kept.
+
+    Attributes:
+        copies: As in the `Surveyor`.
+        precision: Of the scaled values.
+    """
 
     space: Space
     smoothing: float | None
     scale_voxels: bool
     cache: ArrayCache
     copies: str
+    precision: str = "float64"
 
     def copy_key(self, run: Run) -> str:
         """Return the name of what the first reading left of a run's values."""
@@ -63,8 +69,8 @@ class ScanFile(OpenScan):
 
     def _key(self, *more: object) -> str:
         how, runs = self.preparation, self.scan.runs
-        smoothing = float(how.smoothing or 0)
-        shared = digest(how.space.grid.key, how.space.inside, *more, smoothing, how.scale_voxels)
+        steps = float(how.smoothing or 0), how.scale_voxels, how.precision
+        shared = digest(how.space.grid.key, how.space.inside, *more, *steps)
         return digest(shared, *(part for r in runs for part in (r.key, r.confounds, r.censored)))
 
     @property
@@ -105,11 +111,13 @@ class ScanFile(OpenScan):
             # Averaging neighbours shrinks signal too, so the step would overstate rounding.
             step = 0
         nuisance = run.nuisance() if run.confounds.size else None
-        return scale_run(data, ~run.censored, nuisance, (step, relative_step), how.scale_voxels)
+        steps = step, relative_step
+        return scale_run(data, ~run.censored, nuisance, steps, how.scale_voxels, how.precision)
 
 
 def as_pipeline_scans(
-    scans: Sequence[Scan], open_scan: Callable[[Scan], ScanFile], space: Space
+    scans: Sequence[Scan], open_scan: Callable[[Scan], ScanFile], preparation: Preparation
 ) -> Scans[Scan, ScanFile]:
     """Return some scans as the pipeline takes them."""
-    return Scans(scans, open_scan, space.size, space.neighbours, FLAGS)
+    space = preparation.space
+    return Scans(scans, open_scan, space.size, space.neighbours, FLAGS, preparation.precision)

@@ -23,16 +23,13 @@ class Copy(NamedTuple):
     voxels: np.ndarray
 
     def of(self, inside: np.ndarray) -> np.ndarray | None:
-        """Return the values of a mask in float64, or None if some are not here."""
+        """Return the values of a mask, or None if some are not here."""
         wanted = np.flatnonzero(inside[self.voxels])
         if len(wanted) < np.count_nonzero(inside):
             return None
         if len(wanted) == self.values.shape[1]:
-            return self.values.astype(float)
-        data = np.empty((len(self.values), len(wanted)))
-        for row, values in zip(data, self.values, strict=True):
-            row[:] = values.take(wanted, mode="wrap")
-        return data
+            return self.values
+        return self.values.take(wanted, axis=1, mode="wrap")  # which spares a check of each index
 
 
 def copy_key(prefix: str, run: Run, grid: Grid, smoothing: float | None) -> str:
