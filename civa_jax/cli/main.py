@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import shutil
 import signal
 import sys
@@ -13,9 +14,14 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
-from civa_jax.cli.allocator import tune_memory
+from civa_jax._support import memory, second_process
+from civa_jax._support.allocator import tune_memory
+from civa_jax._support.threads import usable_cores
 from civa_jax.cli.arguments import parse
 from civa_jax.errors import CivaWarning, ClusterError, InputError, SolverError, is_disk_full
+
+_WITH_REPORT = ("fit", "apply", "report", "demo")
+_MEMORY_FOR_TWO_PROCESSES = 4 * 2**30
 
 # The commands import JAX and the imaging libraries themselves, so that --help need not wait.
 
@@ -89,7 +95,6 @@ def _templates(progress: bool, names: list[str], cache: str | bool) -> str:
 
 
 def _cache(progress: bool, cache: str | bool, clear: bool) -> str:
-    from civa_jax._support import memory
     from civa_jax._support.cache import ArrayCache, cache_root
 
     store = ArrayCache(cache_root(cache))
@@ -130,14 +135,26 @@ def _terminal_manners() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def _own_process(options: dict[str, Any]) -> Iterator[None]:
+    """Do what only a process's owner may: tune its memory, and start another that helps to draw."""
+    tune_memory()
+    has_report = options["command"] in _WITH_REPORT and not options.get("dry_run")
+    has_room = memory.memory_limit() >= _MEMORY_FOR_TWO_PROCESSES
+    with contextlib.ExitStack() as stack:
+        if has_report and has_room and options.get("jobs") != 1 and usable_cores() > 1:
+            stack.enter_context(second_process.started("civa_jax.fmri.reporting.study_page"))
+        yield
+    gc.freeze()  # or Python would search all its objects for cycles as it exits
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``civa``. It exits with 0, with 2 for unusable input, 130 if stopped, or else 1."""
     options = parse(argv)
-    if argv is None:  # the process is ours
-        tune_memory()
+    own_process = _own_process(options.copy()) if argv is None else contextlib.nullcontext()
     command, progress = _COMMANDS[options.pop("command")], not options.pop("quiet")
     try:
-        with _terminal_manners():
+        with _terminal_manners(), own_process:
             print(_printable(command(progress, **options), sys.stdout))
     except InputError as error:
         _say(f"Error: {error}")

@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
 
+from civa_jax._support import second_process
 from civa_jax._support.cache import ArrayCache, digest, open_cache
 from civa_jax._support.notes import Notes, Stopwatch
 from civa_jax._support.workers import Workers
@@ -40,6 +41,8 @@ class Job:
 
 
 def _workers(workers: Workers, plan: AnyPlan, n_voxels: int) -> Workers:
+    if not plan.has_spare_memory(n_voxels):
+        second_process.stop()
     sizes = {"n_threads": plan.n_threads(n_voxels), "most_pending": plan.most_pending(n_voxels)}
     return Workers(progress=workers.progress, cluster=workers.cluster, **sizes)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from civa_jax._support import memory
+from civa_jax._support import memory, second_process
 from civa_jax._support.arguments import PathLike, flag
 from civa_jax._support.notes import Notes
 from civa_jax._support.workers import Workers
@@ -21,7 +21,7 @@ from civa_jax.fmri.job import Job, open_job
 from civa_jax.fmri.preflight.checklist import Destination, make_plan
 from civa_jax.fmri.preflight.description import describe
 from civa_jax.fmri.preflight.plan import AnyPlan
-from civa_jax.fmri.reporting.study_page import write_study_report
+from civa_jax.fmri.reporting.study_page import map_sections, write_study_report
 from civa_jax.fmri.results import committing
 from civa_jax.fmri.results.layout import GROUPS, MANIFEST, REPORT, STUDY, study_paths
 from civa_jax.fmri.results.migration import implied_pooled
@@ -228,7 +228,8 @@ def _carry_out(
 def _report(
     study: Study, settings: AnalysisSettings, stage: Path, workers: Workers, notes: Notes
 ) -> dict[str, Any]:
+    maps = second_process.submit(functools.partial(map_sections, study.for_workers()))
     analysis = analyse(study, settings, stage, notes, workers)
     study = Study(study.folder, study.summary | {"analysis": as_json(analysis.record)})
-    write_study_report(study, analysis, stage / REPORT)
+    write_study_report(study, analysis, stage / REPORT, maps)
     return study.summary

@@ -1,5 +1,6 @@
 """The report of one study."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -198,14 +199,18 @@ def _runs(study: Study) -> list[Section]:
     return [Section("Convergence and consistency", text, pictures)]
 
 
-def write_study_report(study: Study, analysis: Analysis, path: Path) -> None:
-    """Write ``report.html``."""
+def map_sections(study: Study) -> list[Section]:
+    """Draw the maps. That takes half of the report's time, and needs no statistics."""
+    return [*_networks(study), *_pooling(study)]
+
+
+def write_study_report(
+    study: Study, analysis: Analysis, path: Path, maps: Callable[[], list[Section]]
+) -> None:
+    """Write ``report.html``. ``maps`` gives the `map_sections`, and may wait for them."""
     paragraph = methods_text.methods_paragraph(study, analysis.spectra is not None)
-    sections = [
-        evidence_section(study),
-        quality_section(analysis.quality),
-        *_networks(study),
-        *_pooling(study),
+    before = [evidence_section(study), quality_section(analysis.quality)]
+    after = [
         people_section(study, analysis.alike),
         *_task(study, analysis),
         _connectivity(study, analysis),
@@ -221,4 +226,4 @@ def write_study_report(study: Study, analysis: Analysis, path: Path) -> None:
     title = "Constrained IVA report"
     if study.record.convergence is None:
         title = f"{methods_text.method_in_words(study).capitalize()} report"
-    write_page(path, title, _facts(study), study.warnings, remarks, sections)
+    write_page(path, title, _facts(study), study.warnings, remarks, [*before, *maps(), *after])
