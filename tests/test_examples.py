@@ -25,7 +25,7 @@ EXPERIMENTS = [
 # The columns that do not apply to every row of an experiment's tables.
 GAPS = {
     "pipeline_speed": "survey reduction evidence moments solve maps report peak_gb iterations "
-    "reading writing",
+    "reading writing cores_busy",
     "real_data": "significant_pairs within_domains share_first_higher",
     "speed": "compile_s iterations iteration_s solution_s cost joint_isi peak_gb",
     "subgroups": "false_subgroups false_likeness found_subgroups found_likeness",

@@ -17,16 +17,17 @@ from civa_jax import fmri
 from civa_jax._support.validation import standardised
 from civa_jax.series.given_series import Series
 from civa_jax.simulation.hybrid import HybridSubjects
+from experiments.helpers import floor
 from experiments.helpers.baselines import gig_ica
 from experiments.helpers.harness import PAPER_VOXELS, Experiment, Rows, timed
-from experiments.helpers.measuring import command, isolated
+from experiments.helpers.measuring import command, isolated, process
 
 _GIG_ICA_SCANS = 6
 
 
 def _add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--release", type=Path, help="a checkout of a release, to compare with")
-    parser.add_argument("--preset", help="time this preset and nibabel, and nothing else")
+    parser.add_argument("--preset", help="time only this preset, nibabel and the floor")
 
 
 def _write_cohort(
@@ -67,6 +68,12 @@ def _files_alone(folder: Path) -> Rows:
         loaded = nib.Nifti1Image(np.asarray(maps.dataobj), maps.affine)
         writing += timed(functools.partial(loaded.to_filename, folder / "copy.nii.gz"))[1]
     return [{"run": "nibabel", "reading": reading, "writing": writing, "total": reading + writing}]
+
+
+def _floor(folder: Path) -> Rows:
+    """Time the bare script, as a whole process like the command."""
+    os.sync()
+    return [{"run": "the floor"} | process(floor.__file__, folder)]
 
 
 def _gig_ica(folder: Path) -> Rows:
@@ -115,13 +122,15 @@ def _measure(
         rows: Rows = []
         if preset is not None:
             for _ in range(max(rounds, 1)):
-                rows += [fit(preset, "fast", "--preset", preset), *isolated(_files_alone, folder)]
+                rows.append(fit(preset, "fast", "--preset", preset))
+                rows += isolated(_files_alone, folder) + _floor(folder)
             return rows
         rows.append(fit("--fast", "fast", "--fast"))
         if not rounds:
-            return rows + _files_alone(folder) + _gig_ica(folder)
+            return rows + _files_alone(folder) + _floor(folder) + _gig_ica(folder)
         for _ in range(rounds):  # in turns, since a machine's speed drifts
             rows += [*isolated(_files_alone, folder), fit("--fast", "fast", "--fast")]
+            rows += [fit("--preset guided", "guided", "--preset", "guided"), *_floor(folder)]
             rows.append(fit("--preset cohort", "cohort", "--preset", "cohort"))
             low = fit("--fast --rank auto", "low", "--fast", "--rank", "auto")
             rows.append(low | isolated(_differences, folder / "low", folder / "fast"))
@@ -138,7 +147,7 @@ def _measure(
 
 
 def main() -> None:
-    """Time each way to fit from an empty cache, beside nibabel, a release and GIG-ICA."""
+    """Time each way to fit from an empty cache, beside nibabel, a floor, a release and GIG-ICA."""
     experiment = Experiment("pipeline_speed", __doc__, _add_arguments)
     size, n_voxels, *sizes = (
         (4, 600, (12, 12, 12), 3, 30, 3)

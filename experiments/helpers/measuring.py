@@ -32,17 +32,27 @@ def isolated(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def command(*arguments: object, source: Path | None = None) -> dict[str, float]:
-    """Time ``civa`` as a whole process, imports included. ``source`` is another checkout to use.
+def process(*arguments: object, folder: Path | None = None) -> dict[str, float]:
+    """Time Python with some arguments, imports included, in a working folder.
 
-    The peak is never less than the caller's own, so callers leave heavy work to `isolated`.
+    The peak is never less than the caller's own, so callers leave heavy work to `isolated`. It is
+    that of one process, and not the sum with any that this one starts.
     """
-    words = [sys.executable, "-m", "civa_jax", *map(str, arguments), "--quiet"]
-    with subprocess.Popen(words, cwd=source, stdout=subprocess.DEVNULL) as process:
-        (_, status, usage), seconds = timed(lambda: os.wait4(process.pid, 0))
+    words = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(words, cwd=folder, stdout=subprocess.DEVNULL) as running:
+        (_, status, usage), seconds = timed(lambda: os.wait4(running.pid, 0))
     if status:
         raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), words)
-    return {"total": seconds, "peak_gb": usage.ru_maxrss * _RSS_UNIT / 1e9}
+    return {
+        "total": seconds,
+        "cores_busy": (usage.ru_utime + usage.ru_stime) / seconds,
+        "peak_gb": usage.ru_maxrss * _RSS_UNIT / 1e9,
+    }
+
+
+def command(*arguments: object, source: Path | None = None) -> dict[str, float]:
+    """Time ``civa`` as a whole `process`. ``source`` is another checkout to use."""
+    return process("-m", "civa_jax", *arguments, "--quiet", folder=source)
 
 
 def median_seconds(function: Callable[[], Any], repeats: int = 3) -> float:
