@@ -72,6 +72,7 @@ def test_the_guided_preset_scales_each_scan_once(fit, cohort, tmp_path, monkeypa
     )
 
 
+@pytest.mark.example
 def test_the_solver_is_compiled_while_scans_are_read(fit, monkeypatch):
     tracing, batched = [], batched_stages.batched
 
@@ -86,9 +87,12 @@ def test_the_solver_is_compiled_while_scans_are_read(fit, monkeypatch):
 
 def test_the_cache_is_not_listed_for_each_scan(fit, tmp_path, monkeypatch):
     listings, glob = [], Path.glob
-    monkeypatch.setattr(
-        Path, "glob", lambda folder, name: listings.append(name) or glob(folder, name)
-    )
+
+    def watched(folder, pattern, **options):
+        listings.append(str(pattern))
+        return glob(folder, pattern, **options)
+
+    monkeypatch.setattr(Path, "glob", watched)
     fit(refine=True, cache=tmp_path / "cache")
     assert len([name for name in listings if name.startswith("copy-")]) == 1
     assert not list((tmp_path / "cache").rglob("copy-*"))

@@ -79,6 +79,7 @@ def test_a_fingerprint_of_a_long_series_finds_a_stretch_of_it():
     [{"preset": "guided"}, {"preset": "cohort", "n_components": "auto"}],
     ids=["guided", "cohort"],
 )
+@pytest.mark.example
 def test_no_matrix_of_volumes_by_volumes_is_decomposed(options, monkeypatch):
     rng, sides = np.random.default_rng(0), []
     maps = civa_jax.simulate_references(3, 60)
