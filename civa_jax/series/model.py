@@ -105,9 +105,10 @@ class NetworkModel:
             own = self.way.of_new(scan, guide, self.cohort)
         if self.pool is None or not self.is_pooled:
             return PersonNetworks(own.maps, own, None)
-        pooler = self._pooler
         if index is None and scan.scaled.missing.any():  # a fitted scan has every voxel
             pooler = pooling.Pooler(self.pool, guide, ~scan.scaled.missing)
+        else:
+            pooler = self._pooler
         maps, own_share = pooler.pooled(own.maps, own.noise)
         return PersonNetworks(maps, own, own_share)
 

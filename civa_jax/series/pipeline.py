@@ -16,7 +16,7 @@ from civa_jax.series.guided_reduction import Leads
 from civa_jax.series.maps.base import SolvedScan
 from civa_jax.series.model import NetworkModel, Training
 from civa_jax.series.pca import choose_components
-from civa_jax.series.pool_training import find_background, with_pool
+from civa_jax.series.pool_training import with_pool
 from civa_jax.series.reducing import ReducedCohort, moments_of, reduce_cohort
 from civa_jax.series.references import References
 from civa_jax.series.refinement import Guide
@@ -59,7 +59,7 @@ def fit_model(
         solution = Unmixing.of(joint_fit.best, joint_fit.mean_maps, joint_fit.cohort)
         model = model_of(solution, reduced, references, settings, conventions)
     if settings.pool:
-        model = with_pool(model, cohort, find_background(cohort, execution), execution)
+        model = with_pool(model, cohort, execution)
     explained = [summary.explained for summary in cohort.summaries]
     return dataclasses.replace(model, training=Training(joint_fit, explained))
 

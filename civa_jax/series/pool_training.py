@@ -21,10 +21,10 @@ Item = tuple[int, ScanInfo]
 _SAMPLED_VOXELS = 8192
 
 
-def find_background(cohort: ReducedCohort, execution: Execution) -> Background | None:
-    """Return what the pooling of guided maps allows for; None if there is no such pooling."""
+def _background(cohort: ReducedCohort) -> Background | None:
+    """Return what the pooling of guided maps allows for; None for other maps."""
     scans, leads = cohort.components.scans, cohort.components.leads
-    if not (leads and cohort.training):
+    if not leads:
         return None
     summaries = [cohort.summaries[index] for index in cohort.training]
     n_networks = len(leads[0].references)
@@ -45,17 +45,13 @@ def _training_maps(
     return None if maps is None else TrainingMaps.of(*maps, *crosstalks)
 
 
-def with_pool(
-    model: NetworkModel, cohort: ReducedCohort, found: Background | None, execution: Execution
-) -> NetworkModel:
+def with_pool(model: NetworkModel, cohort: ReducedCohort, execution: Execution) -> NetworkModel:
     """Return the model with what the cohort's training scans show of how people differ."""
-    scans, guide, leaks = (
-        cohort.components.scans,
-        model.working_guide,
-        found.leaks if found else None,
-    )
+    scans, guide = cohort.components.scans, model.working_guide
     items = [(index, scans.infos[index]) for index in cohort.training]
     with execution.stage("maps"):
+        found = _background(cohort)
+        leaks = found.leaks if found else None
         of_guide = Crosstalk.of(guide.referenced, leaks)
         crosstalks = of_guide, Crosstalk.of(guide.references, leaks)
         task = functools.partial(_training_maps, scans.open, model, crosstalks)

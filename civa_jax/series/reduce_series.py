@@ -17,7 +17,7 @@ from civa_jax.fitting.results.containers import Result
 from civa_jax.series.backreconstruction import map_spreads, mean_of_maps, with_positive_peaks
 from civa_jax.series.fit_series import Networks, stacked
 from civa_jax.series.pipeline import model_of, reduce_scans
-from civa_jax.series.pool_training import find_background, with_pool
+from civa_jax.series.pool_training import with_pool
 from civa_jax.series.reducing import ReducedCohort, moments_of
 from civa_jax.series.scans import ReducedScans
 from civa_jax.series.series_call import CONVENTIONS, SeriesCall
@@ -82,9 +82,7 @@ class ReducedSeries:
         unmixing = self._unmixing(solution)
         model = model_of(unmixing, self._reduced, references, settings, CONVENTIONS)
         if settings.pool:
-            model = with_pool(
-                model, self._cohort, find_background(self._cohort, execution), execution
-            )
+            model = with_pool(model, self._cohort, execution)
         people = (model.networks(scans.open(info), info.place) for info in scans.infos)
         return Networks(**stacked(people, len(scans.infos), self.used)._asdict())
 
