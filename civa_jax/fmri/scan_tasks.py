@@ -100,8 +100,9 @@ def write_new(
     summary = NewScanSummary(run_surveys, coverages, int((~file.usable).sum()), None)
     if survey_only:
         return summary
-    # Only the evidence reads components again, so these stay out of the cache.
-    opened = ScanInMemory(file.name, lambda: file.scaled)
+    # Only the evidence reads components again, so the other scans' stay out of the cache.
+    is_evidence = index in inspector.for_evidence
+    opened = file if is_evidence else ScanInMemory(file.name, lambda: file.scaled)
     guide = writer.model.guide
     leads = Leads.of(guide.references) if writer.model.way.is_guided else None
     explained = float(opened.reduction(len(guide.maps), leads).explained)
