@@ -20,7 +20,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXPERIMENTS = [
     path.stem
     for path in sorted((ROOT / "experiments").glob("*/*.py"))
-    if '__name__ == "__main__"' in path.read_text(encoding="utf-8")
+    if path.parent.name != "helpers" and path.stem != "__init__"
 ]
 # The columns that do not apply to every row of an experiment's tables.
 GAPS = {
