@@ -24,7 +24,11 @@ else:
     def __getattr__(name: str) -> Any:
         if name.isidentifier() and importlib.util.find_spec(f"{__name__}.{name}"):
             return importlib.import_module(f"{__name__}.{name}")
-        public = importlib.import_module(f"{__name__}._public")
+        try:
+            public = importlib.import_module(f"{__name__}._public")
+        except ModuleNotFoundError as error:
+            error.add_note("Only civa_jax.pure works without it. `pip install .` brings the rest.")
+            raise
         if name != "__all__" and name not in public.__all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         globals()[name] = getattr(public, name)

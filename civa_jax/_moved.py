@@ -7,6 +7,7 @@ from types import ModuleType
 
 # An old name, and the module that now has what a pickle can hold of it. No row is ever removed.
 MOVED = {
+    "core.isi": "core.metrics",
     "cost": "pure",
     "estimate": "core.estimate",
     "fmri.analysis.connectivity": "fmri",
@@ -25,7 +26,7 @@ MOVED = {
     "fmri.statistics": "fmri",
     "fmri.study": "fmri",
     "fmri.timecourses": "fmri",
-    "interference": "core.isi",
+    "interference": "core.metrics",
     "linalg": "core.linalg",
     "moments": "core.moments",
     "objective": "core.objective",

@@ -4,6 +4,7 @@ from civa_jax import pure
 from civa_jax._support.cache import keep_compiled
 from civa_jax.core.estimate import Estimate
 from civa_jax.core.moments import LowRankMoments, Moments
+from civa_jax.core.simulation import Simulation
 from civa_jax.core.solvers.base import Status
 from civa_jax.core.solvers.optax_solver import OptaxSolver
 from civa_jax.core.solvers.quasi_newton import QuasiNewton
@@ -24,7 +25,8 @@ from civa_jax.errors import (
 from civa_jax.fitting.calls import fit, fit_grid, fit_runs
 from civa_jax.fitting.checks.term_check import TermReport, check_term
 from civa_jax.fitting.data.preparation import prepare
-from civa_jax.fitting.results.containers import Result, Runs
+from civa_jax.fitting.results.containers import Runs
+from civa_jax.fitting.results.result import Result
 from civa_jax.judging.compare_methods import compare_methods
 from civa_jax.judging.comparison import MethodComparison
 from civa_jax.loading import load
@@ -32,7 +34,8 @@ from civa_jax.metrics import cross_joint_isi, isi, joint_isi, similarity_factor
 from civa_jax.series.fit_series import Networks, SeriesFit, fit_series
 from civa_jax.series.reduce_series import ReducedSeries, reduce_series
 from civa_jax.series.solve_options import preset_term
-from civa_jax.simulation.hybrid import Simulation, simulate_hybrid, simulate_references
+from civa_jax.simulation.gaussian import simulate_gaussian
+from civa_jax.simulation.hybrid import simulate_hybrid, simulate_references
 from civa_jax.simulation.noisy_scans import NoisySimulation, simulate_scans
 from civa_jax.studies.lambda_choice import LambdaPath, lambda_path
 from civa_jax.studies.likeness import Subgroups, find_subgroups, group_likeness
@@ -91,6 +94,7 @@ __all__ = [
     "pure",
     "reduce_series",
     "similarity_factor",
+    "simulate_gaussian",
     "simulate_hybrid",
     "simulate_references",
     "simulate_scans",

@@ -10,7 +10,8 @@ from civa_jax.core.solvers.base import Status
 from civa_jax.core.terms.lagrangian import Lagrange
 from civa_jax.core.terms.thresholded import Multipliers
 from civa_jax.core.timing import TimedLowRankMoments, TimedMoments, Timing
-from civa_jax.fitting.results.containers import Ending, Result, Runs, RunsGrid
+from civa_jax.fitting.results.containers import Runs, RunsGrid
+from civa_jax.fitting.results.result import Ending, Result
 from civa_jax.judging.comparison import MethodComparison
 from civa_jax.series.fit_series import Networks, SeriesFit
 from civa_jax.series.joining import FixedCohort

@@ -5,7 +5,9 @@ from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
 from civa_jax._support.validation import finite_array
-from civa_jax.core.isi import isi_of_gains
+from civa_jax.core.consistency import cross_joint_isis
+from civa_jax.core.libraries import Library
+from civa_jax.core.metrics import isi_of_gains, require_comparable, squared_correlations
 from civa_jax.errors import InputError
 
 
@@ -43,27 +45,26 @@ def joint_isi(demixing: ArrayLike, mixing: ArrayLike) -> float:
     return isi(np.abs(estimated @ true).mean(axis=0))
 
 
-def pairwise_cross_joint_isi(demixing: ArrayLike) -> np.ndarray:
-    """Return (runs, runs): ``[i, j]`` is the joint-ISI of ``W_j W_i⁻¹``, from (runs, K, N, N)."""
-    runs = _square("demixing", demixing, "(runs, K, N, N)")
-    pairwise = np.zeros((len(runs), len(runs)))
-    for first, mixing in enumerate(np.linalg.inv(runs)):
-        for second in np.delete(np.arange(len(runs)), first):
-            pairwise[first, second] = joint_isi(runs[second], mixing)
-    return pairwise
+def match_components(scores: ArrayLike) -> np.ndarray:
+    """Return the component for each row of (M, N) ``scores`` that maximises their sum."""
+    return linear_sum_assignment(finite_array("scores", scores, "(M, N)"), maximize=True)[1]
+
+
+NUMPY = Library(
+    numpy=np,
+    inverse=np.linalg.inv,
+    eigenvalues=np.linalg.eigvalsh,
+    mapped=lambda function, stack: np.stack([function(each) for each in stack]),
+    matches=match_components,
+)
 
 
 def cross_joint_isi(demixing: ArrayLike) -> np.ndarray:
     """Return each run's mean joint-ISI against the other runs, from (runs, K, N, N)."""
-    pairwise = pairwise_cross_joint_isi(demixing)
-    if len(pairwise) < 2:
+    runs = _square("demixing", demixing, "(runs, K, N, N)")
+    if len(runs) < 2:
         raise InputError("demixing holds one run; the cross-joint-ISI needs at least two.")
-    return pairwise.sum(axis=1) / (len(pairwise) - 1)
-
-
-def match_components(scores: ArrayLike) -> np.ndarray:
-    """Return the component for each row of (M, N) ``scores`` that maximises their sum."""
-    return linear_sum_assignment(finite_array("scores", scores, "(M, N)"), maximize=True)[1]
+    return cross_joint_isis(runs, NUMPY)[1]
 
 
 def similarity_factor(
@@ -75,21 +76,8 @@ def similarity_factor(
     """
     true = finite_array("sources", sources, "(K, N, V)")
     found = finite_array("estimates", estimates, "(K, N, V)")
-    for name, array in (("sources", true), ("estimates", found)):
-        if array.shape[1] >= array.shape[2]:
-            raise InputError(
-                f"{name} has shape {array.shape}, but (K, N, V) needs more voxels than "
-                "components. From (N, V, K), transpose it with (2, 0, 1)."
-            )
-    if n_references is not None and not 1 <= n_references <= true.shape[1]:
-        raise InputError(f"n_references is {n_references}; use 1 to {true.shape[1]}.")
+    require_comparable(true.shape, found.shape, n_references)
     true, found = true[:, :n_references], found[:, :n_references]
-    _same_shape(sources=true, estimates=found)
-    squares = []
-    for pair in zip(true, found, strict=True):
-        one, other = (rows - rows.mean(axis=1, keepdims=True) for rows in pair)
-        energy = np.vecdot(one, one) * np.vecdot(other, other)
-        if not energy.all():
-            raise InputError("A source or estimate is constant, so it has no correlation.")
-        squares.append(np.vecdot(one, other) ** 2 / energy)
-    return float(np.sqrt(np.mean(squares)))
+    if not (np.ptp(true, axis=-1).all() and np.ptp(found, axis=-1).all()):
+        raise InputError("A source or estimate is constant, so it has no correlation.")
+    return float(np.sqrt(np.mean([*map(squared_correlations, true, found)])))

@@ -1,10 +1,9 @@
 """How much memory the machine has, and how much each stage needs."""
 
 import contextlib
+import os
 import sys
 from pathlib import Path
-
-import psutil
 
 from civa_jax.errors import InputError
 
@@ -20,19 +19,28 @@ def _ulimits() -> list[int]:
         return []
     import resource
 
-    held = psutil.Process().memory_info()
-    reserved = {resource.RLIMIT_AS: held.vms, resource.RLIMIT_DATA: held.data}
+    pages = Path("/proc/self/statm").read_text().split()
+    virtual, resident, data = (int(pages[field]) * resource.getpagesize() for field in (0, 1, 5))
+    reserved = {resource.RLIMIT_AS: virtual, resource.RLIMIT_DATA: data}
     limits = {kind: resource.getrlimit(kind)[0] for kind in reserved}
     return [
-        max(limit - max(reserved[kind] - held.rss, 0), 0)
+        max(limit - max(reserved[kind] - resident, 0), 0)
         for kind, limit in limits.items()
         if limit != resource.RLIM_INFINITY
     ]
 
 
+def _machine_memory() -> int:
+    if sys.platform != "win32":  # so `civa_jax.pure` needs no psutil
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    import psutil
+
+    return psutil.virtual_memory().total
+
+
 def memory_limit() -> int:
     """Return the bytes this process may use: the least of the machine's, a job's and ulimit's."""
-    limits = [psutil.virtual_memory().total, *_ulimits()]
+    limits = [_machine_memory(), *_ulimits()]
     root = Path("/sys/fs/cgroup")
     folders = [root, root / "memory"]
     with contextlib.suppress(OSError):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from civa_jax._support.precision import full_products
 from civa_jax.core.cost import scv_covariances
 from civa_jax.core.linalg import inverse
 from civa_jax.core.moments import AnyMoments
@@ -28,6 +29,7 @@ class Estimate(NamedTuple):
     moments: AnyMoments
 
     @property
+    @full_products()
     def demixing(self) -> Matrices:
         """W in the coordinates of the data: the sources are ``demixing @ (x - mean)``."""
         return self.white_demixing @ self.moments.whitening.astype(self.white_demixing.dtype)
@@ -38,6 +40,7 @@ class Estimate(NamedTuple):
         return inverse(self.demixing)
 
     @property
+    @full_products()
     def timecourses(self) -> Array:
         """(K, T, N), with T the longest scan's volumes; 0 where a volume is not `observed`."""
         return (
@@ -51,6 +54,7 @@ class Estimate(NamedTuple):
         return jnp.asarray(timing_of(self.moments).observed)
 
     @property
+    @full_products()
     def correlations(self) -> Correlations:
         """``[k, m, n]`` is the signed correlation of reference m with subject k's component n."""
         return self.moments.reference.astype(self.white_demixing.dtype) @ self.white_demixing.mT
@@ -67,6 +71,7 @@ class Estimate(NamedTuple):
         return (jnp.asarray(self.moments.reference) != 0).any(axis=-1)
 
     @property
+    @full_products()
     def covariances(self) -> Covariances:
         """Σ, (N, K, K). Reading it costs a pass over all the moments."""
         return _covariances(self.white_demixing, self.moments)

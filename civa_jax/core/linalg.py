@@ -15,6 +15,7 @@ from jax.scipy import linalg as jsl
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import PyTree
 
+from civa_jax._support.precision import full_products
 from civa_jax.core.shapes import AnyArray
 
 Result = TypeVar("Result")
@@ -53,6 +54,7 @@ def _differentiable(
     function = jax.custom_jvp(one_at_a_time(factorise))
 
     @function.defjvp
+    @full_products()
     def _rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
         inverted, log_det = function(*primals)
         (change,) = tangents
@@ -76,11 +78,13 @@ def logdet(matrices: AnyArray) -> Array:
     return inverse_and_logdet(matrices)[1]
 
 
+cholesky = one_at_a_time(jnp.linalg.cholesky)
 _svd = one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
 _eigh = one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 
 
 @jax.custom_jvp
+@full_products()
 def polar(matrices: AnyArray) -> Array:
     """Return the nearest matrices with orthonormal rows."""
     left, _, right = _svd(matrices)
@@ -89,6 +93,7 @@ def polar(matrices: AnyArray) -> Array:
 
 # Unlike those of the factors, these two derivatives stay finite where singular values coincide.
 @polar.defjvp
+@full_products()
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     left, values, right = _svd(*primals)
     change = left.mT @ tangents[0]
@@ -98,6 +103,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+@full_products()
 def inverse_root(matrices: Array) -> Array:
     """Return the symmetric inverse square roots of positive definite matrices."""
     values, vectors = _eigh(matrices)
@@ -105,6 +111,7 @@ def inverse_root(matrices: Array) -> Array:
 
 
 @inverse_root.defjvp
+@full_products()
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     values, vectors = _eigh(*primals)
     one, other = jnp.sqrt(values)[..., None], jnp.sqrt(values)[..., None, :]
@@ -113,17 +120,18 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Return a symmetric matrix's rising eigenvalues, and their vectors as columns."""
-    return _eigh(matrix)
+def eigh(matrices: Array) -> tuple[Array, Array]:
+    """Return symmetric matrices' rising eigenvalues, and their vectors as columns."""
+    return _eigh(matrices)
 
 
 @eigh.defjvp
+@full_products()
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
     values, vectors = eigh(*primals)
-    change, gaps = vectors.T @ tangents[0] @ vectors, values - values[:, None]
+    change, gaps = vectors.mT @ tangents[0] @ vectors, values[..., None, :] - values[..., None]
     turn = jnp.where(gaps == 0, 0, 1 / jnp.where(gaps == 0, 1, gaps))
-    return (values, vectors), (jnp.diag(change), vectors @ (turn * change))
+    return (values, vectors), (jnp.linalg.diagonal(change), vectors @ (turn * change))
 
 
 def unit_rows(matrices: AnyArray) -> Array:

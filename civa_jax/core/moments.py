@@ -169,7 +169,6 @@ def compute_moments(
     This is the traceable form, with no checks of the values. `civa_jax.prepare` gives the same
     moments with checks and in bounded memory.
     """
-    chex.assert_rank(x, 3)
     data = jnp.asarray(x)
     n_voxels = data.shape[-1]
     data = data - data.mean(axis=-1, keepdims=True)

@@ -5,12 +5,13 @@ NumPy's arrays or JAX's, with that library's ``eigh``.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from civa_jax._support.arguments import Rank, named_rank
+from civa_jax.core.libraries import EitherArray
 from civa_jax.errors import InputError
 
 _PASSES, _ROUNDS = 2, 5
@@ -18,8 +19,7 @@ _PASSES, _ROUNDS = 2, 5
 _NOTABLE = 0.2
 _MOST_PER_COMPONENT = 8
 _DEPENDENT = 1e-3
-# NumPy's array or JAX's: all in one call are of the same library, which no type can say.
-Matrix: TypeAlias = Any
+Matrix: TypeAlias = EitherArray
 Eigh = Callable[[Matrix], tuple[Matrix, Matrix]]
 
 

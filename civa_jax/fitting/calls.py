@@ -11,7 +11,8 @@ from civa_jax.errors import InputError
 from civa_jax.fitting.argument_types import MethodLike, StartLike, Subjects
 from civa_jax.fitting.fitter import FitRequest, Fitter
 from civa_jax.fitting.options import Options
-from civa_jax.fitting.results.containers import Result, Runs, RunsGrid
+from civa_jax.fitting.results.containers import Runs, RunsGrid
+from civa_jax.fitting.results.result import Result
 
 
 def fit(

@@ -18,7 +18,8 @@ from civa_jax.errors import InputError
 from civa_jax.fitting.engine.host_loop import Lane, WarmStart
 from civa_jax.fitting.engine.problem import Problem
 from civa_jax.fitting.options import STARTS
-from civa_jax.fitting.results.containers import Result, Runs
+from civa_jax.fitting.results.containers import Runs
+from civa_jax.fitting.results.result import Result
 from civa_jax.fitting.tracing import random_keys
 
 

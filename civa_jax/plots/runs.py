@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from civa_jax._support.arguments import whole_number
 from civa_jax.errors import InputError
-from civa_jax.fitting.results.containers import Result, Runs
+from civa_jax.fitting.results.containers import Runs
+from civa_jax.fitting.results.result import Result
 from civa_jax.plots import style
 from civa_jax.studies.lambda_choice import LambdaPath
 

@@ -9,8 +9,8 @@ from numpy.typing import DTypeLike
 
 from civa_jax._support.threads import on_threads
 from civa_jax.fitting.argument_types import Subjects
-from civa_jax.fitting.results.containers import Result
 from civa_jax.fitting.results.covariances import rescaled
+from civa_jax.fitting.results.result import Result
 from civa_jax.series.pca import Reduction
 
 _BLOCK = 1536

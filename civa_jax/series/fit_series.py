@@ -12,7 +12,8 @@ from civa_jax._support.notes import warn_caller
 from civa_jax.core.terms.temporal import as_regressors, has_temporal, per_subject
 from civa_jax.errors import Problems
 from civa_jax.fitting.argument_types import Subjects
-from civa_jax.fitting.results.containers import Result, Runs
+from civa_jax.fitting.results.containers import Runs
+from civa_jax.fitting.results.result import Result
 from civa_jax.series import pooling
 from civa_jax.series.backreconstruction import NO_TEST, correlations
 from civa_jax.series.given_series import Series

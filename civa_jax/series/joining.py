@@ -21,7 +21,7 @@ from civa_jax.core.solvers.quasi_newton import QuasiNewton
 from civa_jax.core.solvers.sweep import Sweep
 from civa_jax.core.terms.base import Term
 from civa_jax.errors import ConvergenceWarning, InputError
-from civa_jax.fitting.results.containers import Result
+from civa_jax.fitting.results.result import Result
 from civa_jax.fitting.tracing.stamps import is_users
 from civa_jax.series.pca import Reduction
 from civa_jax.series.refinement import Guide

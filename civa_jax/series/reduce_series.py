@@ -13,7 +13,7 @@ from civa_jax.core.timing import with_timecourses
 from civa_jax.errors import InputError
 from civa_jax.fitting.argument_types import Subjects
 from civa_jax.fitting.data.ridge import ArrayWithRidge
-from civa_jax.fitting.results.containers import Result
+from civa_jax.fitting.results.result import Result
 from civa_jax.series.backreconstruction import map_spreads, mean_of_maps, with_positive_peaks
 from civa_jax.series.fit_series import Networks, stacked
 from civa_jax.series.pipeline import model_of, reduce_scans

@@ -13,7 +13,8 @@ from civa_jax.core.terms.temporal import has_temporal
 from civa_jax.core.timing import with_timecourses
 from civa_jax.fitting import options as resolve
 from civa_jax.fitting.fitter import FitRequest, Fitter
-from civa_jax.fitting.results.containers import Result, Runs
+from civa_jax.fitting.results.containers import Runs
+from civa_jax.fitting.results.result import Result
 from civa_jax.fitting.tracing.stamps import is_users
 from civa_jax.series.backreconstruction import mean_of_maps, with_positive_peaks, without_penalty
 from civa_jax.series.execution import Execution

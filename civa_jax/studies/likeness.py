@@ -18,7 +18,7 @@ from civa_jax._support import validation as check
 from civa_jax._support.arguments import fraction, positive_number, whole_number
 from civa_jax._support.notes import warn_caller
 from civa_jax.errors import InputError
-from civa_jax.fitting.results.containers import Result
+from civa_jax.fitting.results.result import Result
 
 if TYPE_CHECKING:
     import pandas as pd

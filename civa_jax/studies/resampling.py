@@ -13,6 +13,7 @@ from civa_jax._support import archive, display, memory, sharding
 from civa_jax._support.arguments import one_of, whole_number
 from civa_jax._support.precision import precise
 from civa_jax._support.validation import subjects_references
+from civa_jax.core.consistency import in_order_of
 from civa_jax.core.moments import AnyMoments, LowRankMoments, bulk_of
 from civa_jax.core.terms.base import Term
 from civa_jax.errors import InputError, SolverError, TermError
@@ -22,9 +23,10 @@ from civa_jax.fitting.data.ridge import with_ridge
 from civa_jax.fitting.data.whitening import Whitener
 from civa_jax.fitting.fitter import FitRequest, Fitter
 from civa_jax.fitting.options import STARTS, Options, place_moments
-from civa_jax.fitting.results.containers import Result, matched_overlaps
+from civa_jax.fitting.results.result import Result
 from civa_jax.fitting.tracing.traced_term import trace_term
 from civa_jax.fitting.warm_starts import make_starts
+from civa_jax.metrics import NUMPY
 from civa_jax.studies import term_arrays
 from civa_jax.studies.subsets import STRETCHES, Subset
 
@@ -186,7 +188,8 @@ def _agreement(
     if other.failed:
         return np.full(colouring.shape[1], np.nan)
     one, two = whole.demixing[subjects] @ colouring[subjects], other.demixing @ colouring[subjects]
-    return np.minimum(matched_overlaps(one, two / np.linalg.norm(two, axis=-1, keepdims=True)), 1)
+    matched = in_order_of(one, two / np.linalg.norm(two, axis=-1, keepdims=True), NUMPY)
+    return np.minimum(np.abs(np.vecdot(one, matched)).mean(axis=0), 1)
 
 
 def fit_resamples(

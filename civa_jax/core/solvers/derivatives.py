@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
 from civa_jax._support.notes import at_callers_line
+from civa_jax._support.precision import full_products
 from civa_jax.core.algebra.base import Stack
 from civa_jax.core.estimate import Estimate
 from civa_jax.core.linalg import unit_rows
@@ -145,6 +146,7 @@ def _minimum(
     return demixing
 
 
+@full_products()
 def _minimum_jvp(objective: _Objective, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     _, stopped, inputs = primals
     demixing = _minimum(objective, *primals)

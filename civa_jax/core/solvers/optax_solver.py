@@ -9,6 +9,7 @@ import optax
 from jax import Array
 from jaxtyping import PyTree
 
+from civa_jax._support.precision import full_products
 from civa_jax.core.estimate import Estimate
 from civa_jax.core.linalg import cast_floats, unit_rows
 from civa_jax.core.moments import AnyMoments
@@ -41,11 +42,13 @@ class OptaxSolver(SolverHooks):
 
     remedies_when_slow: ClassVar[tuple[str, ...]] = ("let the learning rate decay",)
 
+    @full_products()
     def init(self, demixing: Array, moments: AnyMoments, term: Term) -> State:
         """Return the state before the first step."""
         own = cast_floats(self.optimiser.init(demixing), demixing.dtype)
         return first_state(demixing, moments, term, own)
 
+    @full_products()
     def step(self, state: State, moments: AnyMoments, term: Term) -> tuple[State, StepInfo]:
         """Update all rows at once."""
         estimate = Estimate(state.demixing, moments)

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from civa_jax._support.precision import full_products
 from civa_jax.core.branching import only_if
 from civa_jax.core.estimate import Estimate
 from civa_jax.core.moments import AnyMoments
@@ -104,6 +105,7 @@ class QuasiNewton(SolverHooks):
                 "between iterations. Use the sweep, or a method without state such as tf-civa."
             )
 
+    @full_products()
     def init(self, demixing: Array, moments: AnyMoments, term: Term) -> State:
         """Return the state before the first iteration."""
         self.require_fixed_objective(term)
@@ -122,6 +124,7 @@ class QuasiNewton(SolverHooks):
         )
         return first_state(demixing, moments, term, own)
 
+    @full_products()
     def step(self, state: State, moments: AnyMoments, term: Term) -> tuple[State, StepInfo]:
         """Take one step, and turn to the objective itself once the eased one is solved."""
         eased = state.solver_state.eased

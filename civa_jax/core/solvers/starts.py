@@ -2,18 +2,17 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from civa_jax.core.algebra.base import algebra_of
-from civa_jax.core.linalg import polar
+from civa_jax.core.libraries import JAX
+from civa_jax.core.linalg import eigh, polar
 from civa_jax.core.moments import AnyMoments, bulk_of
 from civa_jax.core.shapes import Matrices
+from civa_jax.core.simulation import standard_normal
 
-
-def _normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    # Drawn in float32 always, so that one key is one start in either precision.
-    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+_MCCA_TOLERANCE, _MOST_PASSES = 1e-4, 50
 
 
 def _dtype(moments: AnyMoments, given: DTypeLike | None) -> DTypeLike:
@@ -23,7 +22,7 @@ def _dtype(moments: AnyMoments, given: DTypeLike | None) -> DTypeLike:
 
 def random_start(key: Array, moments: AnyMoments, dtype: DTypeLike | None = None) -> Matrices:
     """Draw an orthogonal matrix for each subject, uniformly; in the moments' dtype by default."""
-    return polar(_normal(key, moments.whitening.shape, _dtype(moments, dtype)))
+    return polar(standard_normal(key, moments.whitening.shape, _dtype(moments, dtype)))
 
 
 def reference_start(key: Array, moments: AnyMoments, dtype: DTypeLike | None = None) -> Matrices:
@@ -37,7 +36,51 @@ def reference_start(key: Array, moments: AnyMoments, dtype: DTypeLike | None = N
     if n_free == 0:
         return referenced
     complement = jnp.eye(size, dtype=dtype) - referenced.mT @ referenced
-    free = polar(_normal(key, (n_free, size), dtype) @ complement)
+    free = polar(standard_normal(key, (n_free, size), dtype) @ complement)
     with_first = algebra_of(moments).blocks_with(moments, 0, dtype)
     turn = polar(free[0] @ with_first.mT @ free.mT)
     return jnp.concatenate([referenced, turn @ free], axis=1)
+
+
+def _leading_eigenvectors(key: Array, moments: AnyMoments, dtype: DTypeLike) -> Array:
+    """Return the N leading ones of R as (K, N, N) rows, by iterating on twice as many."""
+    algebra, (n_subjects, size, _) = algebra_of(moments), moments.whitening.shape
+    count = min(2, n_subjects) * size
+
+    def products(one: Array, other: Array) -> Array:
+        return jnp.einsum("kai,kbi->ab", one, other)
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        rows, _, _, n_passes = carry
+        flat = polar(rows.transpose(1, 0, 2).reshape(count, -1))
+        rows = flat.reshape(count, n_subjects, size).transpose(1, 0, 2)
+        spread = algebra.summed(moments, rows)
+        values, vectors = eigh(products(rows, spread))
+        leading, values = vectors[:, ::-1][:, :size].T, values[::-1][:size, None]
+        residuals = leading @ spread / values - leading @ rows
+        error = jnp.sqrt((residuals**2).sum(axis=(0, 2)).max())
+        return spread, leading @ rows, error, n_passes + 1
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        *_, error, n_passes = carry
+        return (error > _MCCA_TOLERANCE) & (n_passes < _MOST_PASSES)
+
+    rows = standard_normal(key, (n_subjects, count, size), dtype)
+    first: tuple[Array, ...] = rows, rows[:, :size], jnp.ones((), dtype), jnp.int32(0)
+    return lax.while_loop(unfinished, iterate, first)[1]
+
+
+def mcca_start(key: Array, moments: AnyMoments, dtype: DTypeLike | None = None) -> Matrices:
+    """Start from multiset CCA: the N leading eigenvectors of the white data's joint covariance.
+
+    Each subject's rows are made orthogonal, and any references get the rows that match them best.
+    The key only begins the search for the eigenvectors. Go on by `QuasiNewton`, or by a sweep
+    with a short first step, since a long one loses this start.
+    """
+    moments = lax.stop_gradient(moments)
+    rows = polar(_leading_eigenvectors(key, moments, _dtype(moments, dtype)))
+    if not moments.n_references:
+        return rows
+    scores = jnp.abs(moments.reference.astype(rows.dtype) @ rows.mT).mean(axis=0)
+    n_free = moments.n_components - moments.n_references
+    return rows[:, JAX.matches(jnp.pad(scores, [(0, n_free), (0, 0)]))]

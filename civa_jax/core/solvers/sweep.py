@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
+from civa_jax._support.precision import full_products
 from civa_jax.core.algebra.base import Stack, algebra_of
 from civa_jax.core.cost import Factors, covariance_stack, factorise
 from civa_jax.core.estimate import Estimate
@@ -61,12 +62,14 @@ class Sweep(SolverHooks):
     visits_subjects_in_turn: ClassVar[bool] = True
     controls_step_length: ClassVar[bool] = True
 
+    @full_products()
     def init(self, demixing: Array, moments: AnyMoments, term: Term) -> State:
         """Return the state before the first sweep."""
         step_size, last_cost = jnp.asarray([self.step_size, jnp.inf], demixing.dtype)
         own = SweepState(covariance_stack(demixing, moments), step_size, last_cost)
         return first_state(demixing, moments, term, own)
 
+    @full_products()
     def step(self, state: State, moments: AnyMoments, term: Term) -> tuple[State, StepInfo]:
         """Update every row once."""
         settings = cast_floats(self, state.demixing.dtype)

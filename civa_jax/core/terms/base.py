@@ -11,6 +11,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from civa_jax._support.display import brief
+from civa_jax._support.precision import full_products
 from civa_jax.core.estimate import Estimate
 from civa_jax.core.linalg import cast_floats, unit_rows
 from civa_jax.core.moments import AnyMoments
@@ -120,6 +121,7 @@ class Term:
             return lambda _: gradient
         return lambda demixing: term_gradient(demixing, moments, self, state)
 
+    @full_products()
     def _call(self, function: Function, estimate: Estimate, *state: PyTree) -> PyTree:
         dtype = estimate.white_demixing.dtype
         return cast_floats(function(estimate, *state, **cast_floats(self.params, dtype)), dtype)

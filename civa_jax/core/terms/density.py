@@ -16,6 +16,7 @@ from jax.scipy.special import gammaln
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
+from civa_jax._support.precision import full_products
 from civa_jax.core.algebra.base import Stack, algebra_of
 from civa_jax.core.estimate import Estimate
 from civa_jax.core.linalg import cast_floats
@@ -159,6 +160,7 @@ def effective_precisions(estimate: Estimate, sources: Sources) -> Stack:
 class _WithDensity(Term):
     """Hands the voxels on as they are stored; a plain term would convert them whole."""
 
+    @full_products()
     def _call(self, function: Function, estimate: Estimate, *state: PyTree) -> PyTree:
         return function(estimate, *state, **self.params)
 

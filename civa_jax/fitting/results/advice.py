@@ -11,7 +11,7 @@ from civa_jax.core.solvers.base import Solver, Status
 from civa_jax.core.solvers.hooks import hooks_of
 from civa_jax.errors import ConvergenceWarning, SolverError
 from civa_jax.fitting.results import concerns
-from civa_jax.fitting.results.containers import Result
+from civa_jax.fitting.results.result import Result
 
 
 def _lost(result: Result) -> tuple[int, ...]:

@@ -1,192 +1,19 @@
-"""What `fit` and `fit_runs` return: NumPy arrays, in the coordinates of the data."""
+"""What `fit_runs` and `fit_grid` return."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
 
 from civa_jax._support import archive, display
-from civa_jax._support.validation import finite_array
-from civa_jax.core.algebra.low_rank import LowRankCovariances
+from civa_jax.core import consistency
 from civa_jax.core.moments import AnyMoments
-from civa_jax.core.solvers.base import Status
-from civa_jax.errors import InputError, SolverError
-from civa_jax.fitting.argument_types import Subjects
-from civa_jax.fitting.data.density_voxels import needs_mention
-from civa_jax.fitting.data.preparation import data_shape
-from civa_jax.fitting.results.covariances import MadeWhenRead
-from civa_jax.metrics import match_components, pairwise_cross_joint_isi
-
-
-class Ending(NamedTuple):
-    """What it takes to go on from a result.
-
-    Attributes:
-        signs: (K, N): by which the solver's rows were turned.
-        held: (N,): the components whose signs the term depends on, or a regressor has set.
-        step: The sweep's η and last objective; None after another solver.
-        rules: A hash of the parameters and references that the term's state followed.
-        heeded: (K, M): the references of nonzero weight; None stands for all.
-        lost: The components that have lost their references.
-    """
-
-    signs: np.ndarray
-    held: np.ndarray
-    step: tuple[float, float] | None
-    rules: str = ""
-    heeded: np.ndarray | None = None
-    lost: tuple[int, ...] = ()
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result(archive.Saving):
-    """One run.
-
-    Attributes:
-        method: The term's name.
-        seed: The seed of the start.
-        demixing: W, (K, N, N); ``demixing[k] @ x[k]`` are sources of unit variance.
-        status: How the run ended.
-        stopped_by: The rule that ended a converged run: "change" for the sweep's, "gradient",
-            "settled" for `QuasiNewton`'s ``settle``, or "own" for your solver's. Otherwise "".
-        free_settled: Whether the components without a reference had stopped moving too. None if
-            there are none, or the run did not converge.
-        n_iter: Iterations done.
-        cost: The final objective, for the whitened data.
-        iva_cost: The IVA cost's share of it.
-        cost_history: (n_iter,): the objective at the start of each iteration; the shrunk one
-            while `QuasiNewton` is easing.
-        gradient_norm: The length of the longest row of the final gradient.
-        similarities: ε, (K, M): each referenced component's correlation with its reference; NaN
-            where a subject lacks it.
-        covariances: Σ, (N, K, K): each component's correlations between subjects, shrunk if the
-            moments were. After moments of low rank it is made anew each time that it is read.
-        settings: The term's parameters that are numbers or short arrays.
-        density: The name of the sources' density.
-        concerns: What was warned of though the run ended, in a few words each.
-        history: What ``record`` gave after each iteration, by name: (n_iter, ...). It is of the
-            solver's own order and signs.
-        term_state: The term's last state, or None. That of a thresholded method has the (K, M)
-            fields ``rho``, ``mu``, ``alpha``, ``relaxing`` and ``scheme``.
-        violation: The most by which a hard constraint is broken, in its own units; 0 without any.
-        multipliers: Each hard constraint's, by its name: what the objective would gain by a unit
-            of slack. They are of the solver's own order and signs.
-    """
-
-    method: str
-    seed: int
-    demixing: np.ndarray
-    status: Status
-    n_iter: int
-    cost: float
-    iva_cost: float
-    cost_history: np.ndarray
-    gradient_norm: float
-    similarities: np.ndarray
-    covariances: np.ndarray = MadeWhenRead("covariances")  # type: ignore[assignment]  # noqa: RUF009
-    settings: dict[str, PyTree] = dataclasses.field(default_factory=dict)
-    density: str = "gaussian"
-    stopped_by: str = ""
-    free_settled: bool | None = None
-    concerns: tuple[str, ...] = ()
-    history: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    term_state: PyTree = None
-    violation: float = 0.0
-    multipliers: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    _ending: Ending | None = None
-
-    def __setstate__(self, state: dict[str, PyTree]) -> None:
-        vars(self).update(
-            {"settings": {}, "history": {}, "multipliers": {}} | state
-        )  # old pickles lack these
-
-    @property
-    def label(self) -> str:
-        """The method with its settings, and a density or rank that is not the paper's."""
-        words = [f"{name}={display.brief(value)}" for name, value in self.settings.items()]
-        if needs_mention(self.method, self.density):
-            words.append(self.density)
-        if self.rank:
-            words.append(f"rank {self.rank}")
-        if not words:
-            return self.method
-        pattern = "{} with {}" if " " in self.method else "{}({})"
-        return pattern.format(self.method, ", ".join(words))
-
-    @property
-    def factored_covariances(self) -> LowRankCovariances | None:
-        """Σ as a diagonal and loadings, after moments of low rank; else None."""
-        kept = vars(self)["covariances"]
-        return kept if isinstance(kept, LowRankCovariances) else None
-
-    @property
-    def rank(self) -> int | None:
-        """That of the moments, or None if they were full."""
-        kept = self.factored_covariances
-        return None if kept is None else kept.loadings.shape[-1]
-
-    @property
-    def converged(self) -> bool:
-        """Whether the solver's stopping rule was met."""
-        return self.status == Status.CONVERGED
-
-    @property
-    def failed(self) -> bool:
-        """Whether the numbers stopped being finite. The arrays of such a run are NaN."""
-        return self.status == Status.FAILED
-
-    @property
-    def mixing(self) -> np.ndarray:
-        """A, (K, N, N): the inverse of `demixing`."""
-        return np.linalg.inv(self.demixing)
-
-    @property
-    def _heeded(self) -> np.ndarray:
-        """(K, M): the references of nonzero weight."""
-        heeded = self._ending and self._ending.heeded
-        return np.ones(self.similarities.shape, bool) if heeded is None else heeded
-
-    def sources(self, x: Subjects) -> np.ndarray:
-        """Return the (K, N, V) sources of ``x``, with zero mean."""
-        shape = data_shape(x)
-        if shape[:2] != self.demixing.shape[:2]:
-            raise InputError(f"x has shape {shape}; the fit was of {self.demixing.shape[:2]}.")
-        sources = np.empty(shape, self.demixing.dtype)
-        for index, demixing in enumerate(self.demixing):
-            subject = finite_array(f"x[{index}]", x[index], "(N, V)")
-            sources[index] = demixing @ (subject - subject.mean(axis=1, keepdims=True))
-        return sources
-
-    def _outcome(self) -> str:
-        if self.stopped_by != "settled":
-            return self.status.name.lower()
-        return "settled but for the free components" if self.free_settled is False else "settled"
-
-    def _row(self) -> dict[str, object]:
-        row: dict[str, object] = {
-            "seed": self.seed,
-            "status": self._outcome(),
-            "iterations": self.n_iter,
-        }
-        row |= {"cost": f"{self.cost:.4f}", "gradient norm": f"{self.gradient_norm:.2g}"}
-        if self.multipliers:
-            row["violation"] = f"{self.violation:.2g}"
-        if np.isfinite(self.similarities).any():
-            row["mean similarity"] = f"{np.nanmean(self.similarities):.3f}"
-        return row | ({"concerns": "; ".join(self.concerns)} if self.concerns else {})
-
-    def _repr_html_(self) -> str:
-        sizes = "{} subjects, {} components".format(*self.demixing.shape)
-        return display.table(f"{self.label}: {sizes}", [self._row()])
-
-    def __repr__(self) -> str:
-        violation = f", violation={self.violation:.2g}" if self.multipliers else ""
-        return (
-            f"Result({self.label}, {self._outcome()} after {self.n_iter} iterations, "
-            f"cost={self.cost:.4f}, gradient_norm={self.gradient_norm:.2g}{violation})"
-        )
+from civa_jax.errors import SolverError
+from civa_jax.fitting.results.result import Ending as Ending  # where older pickles look
+from civa_jax.fitting.results.result import Result
+from civa_jax.metrics import NUMPY
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -202,19 +29,24 @@ class Runs(Sequence[Result], archive.Saving):
         cross_joint_isi: (runs,): each run's mean against the others. Lower is more consistent.
         stability: (N,): for each component of the best run, its absolute correlation with its
             match in another run, averaged over subjects and runs. 1 is fully stable.
+        subject_stability: (K, N): the same for each subject.
+        quality_index: (N,): ICASSO's I_q, as `pure.Consistency` defines it. Runs that were stored
+            before release 0.4.0 have None for these two.
     """
 
     results: tuple[Result, ...]
     pairwise_cross_joint_isi: np.ndarray
     cross_joint_isi: np.ndarray
     stability: np.ndarray
+    subject_stability: np.ndarray | None = None
+    quality_index: np.ndarray | None = None
 
     @property
     def best_index(self) -> int:
         """The most consistent run among those that did not fail."""
         if self.failed.all():
             raise SolverError(f"Every run of {self[0].method} failed, so there is no best one.")
-        return _most_consistent(self.cross_joint_isi, self.failed)
+        return int(consistency.lowest_usable(self.cross_joint_isi, self.failed, NUMPY))
 
     @property
     def best(self) -> Result:
@@ -290,34 +122,20 @@ class RunsGrid(list[Runs], archive.Saving):
 Grid = RunsGrid  # the name in the pickles of releases up to 0.3.0
 
 
-def _most_consistent(cross_joint_isi: np.ndarray, failed: np.ndarray) -> int:
-    return int(np.argmin(np.where(failed, np.inf, np.nan_to_num(cross_joint_isi))))
-
-
-def matched_overlaps(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Return each component's mean absolute correlation with its match, from white unit rows."""
-    overlaps = np.abs(one @ other.mT).mean(axis=0)
-    return overlaps[np.arange(len(overlaps)), match_components(overlaps)]
-
-
 def make_runs(results: Sequence[Result], moments: AnyMoments) -> Runs:
     """Measure the consistency of the runs that did not fail."""
-    failed = np.array([result.failed for result in results])
-    usable = np.flatnonzero(~failed)
-    pairwise = np.full((len(results), len(results)), np.nan)
-    means, stability = np.full(len(results), np.nan), np.full(moments.n_components, np.nan)
-    if len(usable) > 1:
-        colouring = np.linalg.inv(np.asarray(moments.whitening, float))
-        white = {index: results[index].demixing @ colouring for index in usable.tolist()}
-        among_usable = pairwise_cross_joint_isi(list(white.values()))
-        pairwise[np.ix_(usable, usable)] = among_usable
-        means[usable] = among_usable.sum(axis=1) / (len(usable) - 1)
-        best = white.pop(_most_consistent(means, failed))
-        matched = [matched_overlaps(best, other) for other in white.values()]
-        stability = np.minimum(np.mean(matched, axis=0), 1)
-    return Runs(
-        results=tuple(results),
-        pairwise_cross_joint_isi=pairwise,
-        cross_joint_isi=means,
-        stability=stability,
-    )
+    if len(results) == 1:
+        unknown = np.full((moments.n_subjects, moments.n_components), np.nan)
+        return Runs(
+            results=tuple(results),
+            pairwise_cross_joint_isi=np.full((1, 1), np.nan),
+            cross_joint_isi=np.full(1, np.nan),
+            stability=unknown[0].copy(),
+            subject_stability=unknown,
+            quality_index=unknown[0].copy(),
+        )
+    colouring = np.linalg.inv(np.asarray(moments.whitening, float))
+    white = np.stack([result.demixing for result in results]) @ colouring
+    figures = consistency.measure(white, NUMPY)._asdict()
+    del figures["best_index"]  # `Runs` works it out
+    return Runs(results=tuple(results), **figures)

@@ -22,9 +22,9 @@ from civa_jax.core.terms.thresholded import is_thresholded, shortfall
 from civa_jax.fitting.engine.host_loop import FinishedRun
 from civa_jax.fitting.engine.problem import Problem
 from civa_jax.fitting.results import concerns
-from civa_jax.fitting.results.containers import Ending, Result
 from civa_jax.fitting.results.covariances import rearranged
 from civa_jax.fitting.results.order_and_signs import component_signs, reference_order
+from civa_jax.fitting.results.result import Ending, Result
 from civa_jax.fitting.tracing import random_keys
 
 _LONGEST_SETTING = 200
