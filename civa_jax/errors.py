@@ -17,6 +17,10 @@ class SolverError(RuntimeError):
     """No run ended with finite numbers."""
 
 
+class DeviceMemoryError(MemoryError):
+    """XLA has run out of memory."""
+
+
 class ClusterError(RuntimeError):
     """A Dask cluster could not finish a job."""
 

@@ -5,6 +5,9 @@ from collections.abc import Iterator
 
 import jax
 import jax.experimental
+from numpy.typing import DTypeLike
+
+from civa_jax._support.devices import explaining_lack_of_memory, on_device_for
 
 # Before JAX 0.8, as in Colab, this is still experimental.
 _enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
@@ -21,7 +24,11 @@ def full_products() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def precise() -> Iterator[None]:
-    """Allow float64 and forbid reduced-precision products, in this thread and block only."""
-    with _enable_x64(True), full_products():
+def precise(dtype: DTypeLike = "float64") -> Iterator[None]:
+    """Enter the context of all our JAX work outside `civa_jax.pure`, in this thread only.
+
+    It allows float64, forbids reduced-precision products, leaves a device that cannot compute in
+    ``dtype`` for the CPU, and explains XLA's running out of memory.
+    """
+    with _enable_x64(True), full_products(), on_device_for(dtype), explaining_lack_of_memory():
         yield

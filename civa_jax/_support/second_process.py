@@ -26,11 +26,12 @@ def started(module: str) -> Iterator[None]:
     """Keep a second process ready during a block, with a module imported."""
     words = [sys.executable, "-P", "-m", __name__, module]
     same_packages = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    environment = same_packages | {"JAX_PLATFORMS": "cpu"}  # any GPU is the first process's
     pipe = subprocess.PIPE
     with contextlib.suppress(OSError):
         _running.set(
             subprocess.Popen(
-                words, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=same_packages
+                words, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment
             )
         )
     try:

@@ -23,6 +23,11 @@ def make_mesh(devices: Sequence[jax.Device] | None) -> Mesh | None:
     return Mesh(np.array(ordered), (AXIS,), axis_types=(AxisType.Auto,))
 
 
+def devices_of(mesh: Mesh | None) -> list[jax.Device] | None:
+    """Undo `make_mesh`."""
+    return None if mesh is None else list(mesh.devices)
+
+
 def mesh_of(array: object) -> Mesh | None:
     """Return the mesh that an array lies on, if it has one."""
     mesh = getattr(getattr(array, "sharding", None), "mesh", None)

@@ -18,7 +18,14 @@ from civa_jax._support import memory, second_process
 from civa_jax._support.allocator import tune_memory
 from civa_jax._support.threads import usable_cores
 from civa_jax.cli.arguments import parse
-from civa_jax.errors import CivaWarning, ClusterError, InputError, SolverError, is_disk_full
+from civa_jax.errors import (
+    CivaWarning,
+    ClusterError,
+    DeviceMemoryError,
+    InputError,
+    SolverError,
+    is_disk_full,
+)
 
 _WITH_REPORT = ("fit", "apply", "report", "demo")
 _MEMORY_FOR_TWO_PROCESSES = 4 * 2**30
@@ -169,10 +176,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         where = error.filename or options.get("out") or options.get("study")
         _say(f"Error: {where}: {error.strerror or error}. {remedy}, then run the command again.")
         return 1
+    except (SolverError, ClusterError, DeviceMemoryError) as error:
+        _say(f"Error: {error}")
+        return 1
     except MemoryError:
         _say("Error: out of memory. Use fewer components or a smaller mask; see --dry-run.")
-        return 1
-    except (SolverError, ClusterError) as error:
-        _say(f"Error: {error}")
         return 1
     return 0

@@ -1,7 +1,7 @@
-"""Factorisations that hand LAPACK one matrix at a time, also under ``vmap``.
+"""Factorisations that a CPU does one matrix at a time, also under ``vmap``, and a GPU in batches.
 
 Two independent batched LAPACK calls in one compiled program can each wait for the other's
-thread. On jaxlib 0.10 and two cores that hangs for ever, so nothing here is ever batched.
+thread. On jaxlib 0.10 and two cores that hangs for ever, so nothing here is batched on a CPU.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy import linalg as jsl
 from jax.typing import ArrayLike, DTypeLike
@@ -20,19 +20,31 @@ from civa_jax.core.shapes import AnyArray
 
 Result = TypeVar("Result")
 _Pair = tuple[Array, Array]
+# The names in a jaxpr of the two calls that `on_stacks` makes.
+SAFE_CALLS = frozenset({"custom_vmap_call", "off_the_cpu"})
 
 
-def one_at_a_time(function: Callable[[Array], Result]) -> Callable[[AnyArray], Result]:
-    """Extend a function of one matrix over any leading axes, as a loop."""
+def over_leading_axes(function: Callable[[Array], Result], array: Array, n_own_axes: int) -> Result:
+    """Apply a function of the last so many axes to each entry of the others."""
+    for _ in array.shape[:-n_own_axes]:
+        function = jax.vmap(function)
+    return function(array)
+
+
+def on_stacks(function: Callable[[Array], Result]) -> Callable[[AnyArray], Result]:
+    """Extend a function of one matrix over any leading axes: as a loop on a CPU, else at once."""
     single = sequential_vmap(function)
 
-    def stacked(matrices: AnyArray) -> Result:
-        mapped = single
-        for _ in matrices.shape[:-2]:
-            mapped = jax.vmap(mapped)
-        return mapped(jnp.asarray(matrices))
+    def looped(matrices: Array) -> Result:
+        return over_leading_axes(single, matrices, 2)
 
-    return stacked
+    @jax.jit
+    def off_the_cpu(matrices: Array) -> Result:
+        return over_leading_axes(function, matrices, 2)
+
+    return lambda matrices: lax.platform_dependent(
+        jnp.asarray(matrices), cpu=looped, default=off_the_cpu
+    )
 
 
 def _by_lu(matrix: Array) -> tuple[Array, Array]:
@@ -51,7 +63,7 @@ def _differentiable(
     factorise: Callable[[Array], tuple[Array, Array]],
 ) -> Callable[[AnyArray], _Pair]:
     # sequential_vmap has no reverse mode, so the derivatives are given in closed form.
-    function = jax.custom_jvp(one_at_a_time(factorise))
+    function = jax.custom_jvp(on_stacks(factorise))
 
     @function.defjvp
     @full_products()
@@ -78,9 +90,9 @@ def logdet(matrices: AnyArray) -> Array:
     return inverse_and_logdet(matrices)[1]
 
 
-cholesky = one_at_a_time(jnp.linalg.cholesky)
-_svd = one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
-_eigh = one_at_a_time(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
+cholesky = on_stacks(jnp.linalg.cholesky)
+_svd = on_stacks(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
+_eigh = on_stacks(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 
 
 @jax.custom_jvp

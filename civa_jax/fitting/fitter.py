@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from civa_jax._support import sharding
+from civa_jax._support import devices, sharding
 from civa_jax._support.arguments import (
     LARGEST_SEED,
     MOST_ITERATIONS,
@@ -94,6 +94,7 @@ class Fitter:
         ready = isinstance(x, AnyMoments)
         own_mesh = sharding.mesh_of(bulk_of(x)) if ready else None
         mesh = self.mesh = own_mesh or sharding.make_mesh(options.get("devices"))
+        devices.announce(self.dtype, sharding.devices_of(mesh))
         self.shard = own_mesh is not None or (mesh is not None and not request.spread)
         rank, is_spread = options.get("rank"), self.shard and mesh is not None and mesh.size > 1
         is_full = (rank is None or named_rank("rank", rank) == "full") and not isinstance(
@@ -115,13 +116,13 @@ class Fitter:
         self.init = warm_starts.checked_init(init, len(self.seeds), shape, n_references or is_timed)
         shrinkage = options.get("shrinkage")
         if not ready:
-            devices = options.get("devices") if self.shard else None
+            spread_over = options.get("devices") if self.shard else None
             progress = bool(options.get("progress"))
             how = MomentsOptions(
-                self.dtype, shrinkage or 0.0, devices, options.get("cache"), progress
+                self.dtype, shrinkage or 0.0, spread_over, options.get("cache"), progress
             )
             sizes = data_shape(x)
-            rank = choose_rank(rank, sizes, how.shrinkage, how.full_bytes(sizes)).announced()
+            rank = choose_rank(rank, sizes, how.shrinkage, how.footprint(sizes)).announced()
             moments = prepare(
                 x,
                 references,
@@ -134,7 +135,10 @@ class Fitter:
             )
         elif shrinkage is not None:
             moments = moments._replace(shrinkage=fraction("shrinkage", shrinkage))
-        self.moments, self.data = resolve.at_rank(moments, rank), None if ready else x
+        self.moments, self.data = (
+            resolve.at_rank(moments, rank, mesh if self.shard else None),
+            None if ready else x,
+        )
         _warn_of_equal_starts(self.init, len(self.seeds), moments)
         self.from_references = isinstance(self.init, str) and self.init == "references"
         self.advice = Advice(
@@ -174,7 +178,7 @@ class Fitter:
         grid: dict[int, Runs] = {}
         if any(density is not None for density in self.densities):
             blocks = density_voxels.white_blocks(self.data if data is None else data, self.moments)
-        with precise():
+        with precise(self.dtype):
             placed = resolve.place_moments(self.moments, self.dtype, self.mesh, self.shard)
             # References in time alone make their start only once their term is checked.
             init = "random" if self.from_references and not placed.n_references else self.init

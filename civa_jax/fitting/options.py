@@ -28,7 +28,7 @@ from civa_jax.errors import InputError
 from civa_jax.fitting.argument_types import RecordLike, SolverLike, StartLike
 from civa_jax.fitting.data import factors
 from civa_jax.fitting.data.density_voxels import IVA_L_SOS, density_of, iva_l_sos
-from civa_jax.fitting.data.rank_choice import choose_rank
+from civa_jax.fitting.data.rank_choice import Footprint, choose_rank
 
 METHODS: dict[str, Callable[..., Term]] = choices.METHODS | {IVA_L_SOS: iva_l_sos}
 SOLVERS = choices.SOLVERS
@@ -145,8 +145,8 @@ def checked_moments(moments: AnyMoments, references: object) -> AnyMoments:
     return moments._replace(reference=reference, whitening=whitening)
 
 
-def at_rank(moments: AnyMoments, rank: Rank | None) -> AnyMoments:
-    """Return ready moments at the rank that is asked for, or that they need if none is."""
+def at_rank(moments: AnyMoments, rank: Rank | None, mesh: Mesh | None = None) -> AnyMoments:
+    """Return ready moments at the rank that is asked for, or that they need on a mesh's devices."""
     shape = moments.n_subjects, moments.n_components, int(moments.n_voxels)
     if isinstance(moments, LowRankMoments):
         if rank is not None and checked_rank(rank, *shape) not in ("auto", moments.rank):
@@ -155,7 +155,9 @@ def at_rank(moments: AnyMoments, rank: Rank | None) -> AnyMoments:
                 "or give it to prepare()."
             )
         return moments
-    chosen = choose_rank(rank, shape, float(moments.shrinkage), full_bytes=0).announced()
+    spread_over = sharding.devices_of(mesh)
+    footprint = Footprint.of(shape, bulk_of(moments).dtype, spread_over)._replace(on_host=0)
+    chosen = choose_rank(rank, shape, float(moments.shrinkage), footprint).announced()
     return moments if chosen == "full" else factors.lowered(moments, chosen)
 
 

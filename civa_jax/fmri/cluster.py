@@ -13,6 +13,7 @@ from typing import Any
 
 import civa_jax
 from civa_jax._support.cache import ArrayCache
+from civa_jax._support.devices import share_gpu
 from civa_jax._support.notes import Notes
 from civa_jax._support.threads import Item, Value, in_order, one_blas_thread
 from civa_jax.errors import ClusterError, InputError
@@ -44,6 +45,7 @@ def _on_worker(version: str, place: tuple[Path, str, tuple[Path, ...]], item: by
             f"A worker has civa-jax {civa_jax.__version__}, and this command is {version}. Start "
             "the workers from the same environment."
         )
+    share_gpu()
     with _loading:
         task = _task_in(*place)
     with one_blas_thread():

@@ -11,6 +11,7 @@ from civa_jax._support.notes import Notes, listed
 from civa_jax._support.validation import standardised
 from civa_jax.core.terms.temporal import temporal_references
 from civa_jax.errors import is_disk_full
+from civa_jax.fitting.data.rank_choice import Footprint
 from civa_jax.fmri.analysis import network_checks
 from civa_jax.fmri.analysis.network_checks import Inspection
 from civa_jax.fmri.analysis.quality import warn_of_poor_matches
@@ -146,8 +147,8 @@ class _CommandExecution(Execution):
         self._job.fit_to(self.plan, self._space.size)
         self.workers = self._job.workers
 
-    def full_rank_bytes(self, settings: SolveSettings, sizes: tuple[int, int, int]) -> int:
-        return self.plan.full_rank_bytes(self._space.size)
+    def footprint(self, settings: SolveSettings, sizes: tuple[int, int, int]) -> Footprint:
+        return self.plan.footprint(self._space.size)
 
     def check_reduced(self, reduced: ReducedScans, inspections: Sequence[Inspection]) -> None:
         job, names = self._job, self.plan.template.labels.names

@@ -10,6 +10,7 @@ from civa_jax._support.arguments import PathLike
 from civa_jax._support.workers import Workers
 from civa_jax.fitting.argument_types import RecordLike
 from civa_jax.fitting.data.preparation import MomentsOptions
+from civa_jax.fitting.data.rank_choice import Footprint
 from civa_jax.series.scans import ReducedScans
 from civa_jax.series.solve_options import SolveSettings
 
@@ -53,9 +54,9 @@ class Execution:
     def order_estimated(self, order: int, n_components: int) -> None:
         """Take note of the estimated number of sources, and of the N that it led to."""
 
-    def full_rank_bytes(self, settings: SolveSettings, sizes: tuple[int, int, int]) -> int:
+    def footprint(self, settings: SolveSettings, sizes: tuple[int, int, int]) -> Footprint:
         """Return the memory that decides whether a fit of (K, N, V) can have the full moments."""
-        return self.moments_options(settings).full_bytes(sizes)
+        return self.moments_options(settings).footprint(sizes)
 
     def check_reduced(self, reduced: ReducedScans, inspections: Sequence[Any]) -> None:
         """Check the scans before the solver runs, given what `inspect` returned for each."""

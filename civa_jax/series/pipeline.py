@@ -119,8 +119,8 @@ def _choose_rank(
     """Return the rank of the moments, or None if there is no solver to need any."""
     if not settings.has_solver:
         return None
-    full_bytes = execution.full_rank_bytes(settings, reduced.sizes)
-    return choose_rank(settings.rank, reduced.sizes, settings.shrinkage, full_bytes).announced()
+    footprint = execution.footprint(settings, reduced.sizes)
+    return choose_rank(settings.rank, reduced.sizes, settings.shrinkage, footprint).announced()
 
 
 def model_of(

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from civa_jax._support import memory
 from civa_jax._support.arguments import whole_number
 from civa_jax._support.precision import precise
 from civa_jax._support.validation import finite_array, subjects_references
@@ -23,7 +22,7 @@ from civa_jax.fitting.argument_types import MethodLike, Subjects
 from civa_jax.fitting.calls import fit_grid
 from civa_jax.fitting.data.density_voxels import density_of
 from civa_jax.fitting.data.preparation import data_shape, prepare
-from civa_jax.fitting.data.rank_choice import choose_rank
+from civa_jax.fitting.data.rank_choice import Footprint, choose_rank
 from civa_jax.fitting.options import Options, place_moments, require_references, resolve_method
 from civa_jax.fitting.tracing.stamps import is_users
 from civa_jax.fitting.tracing.traced_term import trace_term
@@ -158,8 +157,9 @@ def lambda_path(
     maps = [None if references is None else np.asarray(references)[..., s.voxels] for s in subsets]
     smaller = *shape[:2], int(min(first.sum(), (~first).sum()))
     if (rank := options.pop("rank", None)) is None:
-        full_bytes = memory.moments_bytes(*shape[:2], 8)
-        rank = choose_rank(None, smaller, shrinkage or 0.0, full_bytes).announced()
+        rank = choose_rank(
+            None, smaller, shrinkage or 0.0, Footprint.of(shape, "float64")
+        ).announced()
     halves = [
         prepare(*pair, shrinkage=shrinkage, rank=rank) for pair in zip(subsets, maps, strict=True)
     ]

@@ -169,7 +169,7 @@ def _refuse_unusable(over: str, fitter: Fitter) -> None:
 def _refuse_fixed_arrays(over: str, x: Subjects, fitter: Fitter, whole: Result) -> None:
     """Refuse a term that would bring all subjects, or all voxels, into every resample."""
     moments = fitter.moments
-    with precise():
+    with precise(fitter.dtype):
         placed = place_moments(moments, fitter.dtype, None, shard=False)
         start = make_starts("random", [0], moments, placed)[0]()
         traced = trace_term(fitter.terms[0], start, placed)

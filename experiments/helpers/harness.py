@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 import civa_jax
 from civa_jax._support.cache import ArrayCache, digest
+from civa_jax._support.devices import share_gpu
 
 PAPER_VOXELS = 58_515
 METHODS = ("iva-g", "civa-fixed", "pt-civa", "ar-civa", "tf-civa")
@@ -37,6 +38,7 @@ class Experiment:
         if add_arguments is not None:
             add_arguments(parser)
         self.args = parser.parse_args()
+        share_gpu()  # with the processes that a benchmark starts, which inherit this
         self.quick: bool = self.args.quick
         self.folder: Path = self.args.out / (f"{name}-quick" if self.quick else name)
         self.folder.mkdir(parents=True, exist_ok=True)

@@ -12,6 +12,8 @@ from typing import Any
 
 import jax
 
+from civa_jax._support.devices import share_gpu
+
 _PATIENCE_SECONDS = 900
 
 
@@ -30,6 +32,7 @@ def _work(
     # One device a process, whatever the parent asked for.
     flags = os.environ.get("XLA_FLAGS", "").split()
     os.environ["XLA_FLAGS"] = " ".join(flag for flag in flags if "device_count" not in flag)
+    share_gpu()
     try:
         # Without a bind address the coordinator would listen on every interface.
         jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)

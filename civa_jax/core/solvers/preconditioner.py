@@ -7,6 +7,7 @@ Near a separating solution the Hessian has one 2K×2K block for each pair of com
 P_n is Σ_n⁻¹, ∘ the entrywise product, and ``h_nm[k]`` the term's curvature along ``E[k, n, m]``.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -73,7 +74,6 @@ def solve_cheap(
     return jnp.where(jnp.eye(n_components, dtype=bool), 0, solved)
 
 
-@sequential_vmap
 def _solve_block(block: Array, right: Array) -> Array:
     return cho_solve((lax.linalg.cholesky(block, symmetrize_input=False), True), right)
 
@@ -88,21 +88,28 @@ def solve_full(
 ) -> Matrices:
     """Apply the full blocks of ``pairs``, (2, pairs), and take the rest from ``others``.
 
-    Blocks are built, used and dropped one at a time, so they need 4K² numbers in all.
+    A CPU builds, uses and drops one block of 4K² numbers at a time. Other devices take N at a
+    time, which is four times the size of Σ.
     """
-    n_subjects = len(right)
+    n_subjects, n_components, _ = right.shape
     identity = jnp.eye(n_subjects, dtype=right.dtype)
 
     def quarter(one: Array, other: Array) -> Array:
         extra = curvature[:, one, other] + RIDGE
         return precisions[one] * covariances[other] + identity * extra
 
-    def solve_pair(pair: Array) -> Array:
+    def solve_pair(solve: Callable[[Array, Array], Array], pair: Array) -> Array:
         one, other = pair
         block = jnp.block([[quarter(one, other), identity], [identity, quarter(other, one)]])
-        return _solve_block(block, jnp.concatenate([right[:, one, other], right[:, other, one]]))
+        return solve(block, jnp.concatenate([right[:, one, other], right[:, other, one]]))
 
-    solved = lax.map(solve_pair, jnp.asarray(pairs.T)).T
+    looped = functools.partial(solve_pair, sequential_vmap(_solve_block))
+    batched = functools.partial(solve_pair, _solve_block)
+    solved = lax.platform_dependent(
+        jnp.asarray(pairs.T),
+        cpu=lambda each: lax.map(looped, each),
+        default=lambda each: lax.map(batched, each, batch_size=min(n_components, len(each))),
+    ).T
     first, second = pairs
     full = others.at[:, first, second].set(solved[:n_subjects])
     full = full.at[:, second, first].set(solved[n_subjects:])

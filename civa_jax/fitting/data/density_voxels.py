@@ -1,12 +1,14 @@
 """The voxels that a source density needs, and what can be learnt from them between runs."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from jax.tree_util import Partial
 
 from civa_jax._support import memory, sharding
+from civa_jax._support.devices import device_for, own_memory
 from civa_jax.core.moments import AnyMoments, bulk_of
 from civa_jax.core.shapes import AnyArray
 from civa_jax.core.terms.base import Term
@@ -62,7 +64,8 @@ def white_blocks(x: Subjects | None, moments: AnyMoments) -> tuple[np.ndarray, n
     sizes, dtype = (moments.n_subjects, moments.n_components), np.dtype(bulk_of(moments).dtype)
     n_voxels = int(moments.n_voxels)
     needed = sizes[0] * sizes[1] * n_voxels * dtype.itemsize + bulk_of(moments).nbytes
-    if needed > (limit := memory.memory_limit()):
+    limit = min(memory.memory_limit(), own_memory(device_for(dtype)) or math.inf)
+    if needed > limit:
         raise InputError(
             f"This density holds all voxels, and needs {memory.in_words(needed)}, but the memory "
             f"is {memory.in_words(limit)}. Use float32, fewer voxels or the Gaussian density."

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from tqdm import tqdm
 
-from civa_jax._support import memory, sharding
+from civa_jax._support import sharding
 from civa_jax._support import validation as check
 from civa_jax._support.arguments import PathLike, Rank, fraction
 from civa_jax._support.cache import ArrayCache, digest
@@ -20,7 +20,7 @@ from civa_jax.errors import InputError
 from civa_jax.fitting.argument_types import Subjects
 from civa_jax.fitting.data import factors
 from civa_jax.fitting.data.cross_moments import cross_moments
-from civa_jax.fitting.data.rank_choice import choose_rank, why_too_large
+from civa_jax.fitting.data.rank_choice import Footprint, choose_rank
 from civa_jax.fitting.data.ridge import ridge_of, with_ridge
 from civa_jax.fitting.data.sample_size import voxels_per_sample, warn_if_crowded
 from civa_jax.fitting.data.whitening import (
@@ -62,11 +62,9 @@ class MomentsOptions(NamedTuple):
     progress: bool
     n_threads: int | None = None
 
-    def full_bytes(self, shape: tuple[int, ...]) -> int:
-        """Return the size of this process's rows of R."""
-        rows = sharding.local_subjects(shape[0], sharding.make_mesh(self.devices))
-        itemsize = check.float_dtype("dtype", self.dtype).itemsize
-        return memory.moments_bytes(shape[0], shape[1], itemsize) * len(rows) // shape[0]
+    def footprint(self, shape: tuple[int, ...]) -> Footprint:
+        """Return the memory that the full moments need."""
+        return Footprint.of(shape, self.dtype, self.devices)
 
 
 def prepare(
@@ -89,7 +87,8 @@ def prepare(
         dtype: Of R. "float32" halves its memory, and a fit can still compute in float64.
         shrinkage: δ, by which the cross-subject moments shrink towards zero.
         rank: A number P of shared maps, or "auto", gives `LowRankMoments`, whose size and cost are
-            linear in K. "full" gives `Moments`. So does None, unless those would not fit in memory.
+            linear in K. "full" gives `Moments`. So does None, unless those would not fit in the
+            memory of the host or of the device.
         devices: Shard R by subject over these devices; each process builds only its own rows.
         cache: A folder in which finished blocks of R are kept, and found again by content.
         progress: Show progress bars.
@@ -101,7 +100,7 @@ def prepare(
     shape = data_shape(x)
     names = [f"x[{subject}] (subject {subject})" for subject in range(shape[0])]
     how = MomentsOptions(dtype, shrinkage, devices, cache, progress)
-    rank = choose_rank(rank, shape, None, how.full_bytes(shape)).announced()
+    rank = choose_rank(rank, shape, None, how.footprint(shape)).announced()
     moments, _ = build_moments(x, references, names, rank, how)
     if moments.rank is None:
         first = [np.asarray(x[index]) for index in range(min(3, shape[0]))]
@@ -120,7 +119,7 @@ def build_moments(
     maps = check.subjects_references(references, shape)
     store = None if how.cache is None else ArrayCache(how.cache)
     if (rank := checked_rank(rank, *shape)) == "full":
-        if reason := why_too_large(how.full_bytes(shape)):
+        if reason := how.footprint(shape).why_too_large():
             raise InputError(
                 f"K = {shape[0]} subjects and N = {shape[1]} components give too many moments. "
                 f"{reason}. Use rank='auto', fewer components, dtype='float32', or devices= on "
@@ -145,7 +144,7 @@ def sharded(moments: LowRankMoments, devices: Sequence[jax.Device] | None) -> Lo
     """Return moments of low rank split by subject over some devices, if any are given."""
     if (mesh := sharding.make_mesh(devices)) is None:
         return moments
-    with precise():
+    with precise(moments.factor.dtype):
         factor = sharding.split_whole(moments.factor, moments.n_subjects, mesh)
     return moments._replace(factor=factor)
 
@@ -200,5 +199,5 @@ def _full_moments(
     moments = with_ridge(white, ridge_of(x), rows.start)
     if mesh is None:
         return moments
-    with precise():
+    with precise(stored_as):
         return moments._replace(cross=sharding.split_by_subject(local, mesh))

@@ -2,9 +2,14 @@
 
 from typing import NamedTuple
 
-from civa_jax._support import memory
+import jax
+from numpy.typing import DTypeLike
+
+from civa_jax._support import memory, sharding
 from civa_jax._support.arguments import Rank
+from civa_jax._support.devices import Devices, device_for, own_memory
 from civa_jax._support.notes import warn_caller
+from civa_jax._support.validation import float_dtype
 from civa_jax.core.moments import AnyMoments
 from civa_jax.core.shared_maps import checked_rank
 
@@ -25,17 +30,54 @@ class RankChoice(NamedTuple):
         return self.rank
 
 
-def why_too_large(needed: float) -> str:
-    """Say why full moments that need so many bytes cannot be held, or return ""."""
-    if needed <= (limit := memory.memory_limit()):
+class Footprint(NamedTuple):
+    """The bytes that a fit of the full moments would still have to find.
+
+    Attributes:
+        on_host: For this process.
+        on_device: For each device, whether or not it has a memory of its own.
+        device: One of those.
+    """
+
+    on_host: float
+    on_device: float
+    device: jax.Device
+
+    @classmethod
+    def of(
+        cls, shape: tuple[int, ...], dtype: DTypeLike, spread_over: Devices = None
+    ) -> "Footprint":
+        """Return that of moments in a dtype, for data of shape (K, N, V)."""
+        (n_subjects, size), stored_as = shape[:2], float_dtype("dtype", dtype)
+        whole = memory.moments_bytes(n_subjects, size, stored_as.itemsize)
+        mesh = sharding.make_mesh(spread_over)
+        rows = sharding.local_subjects(n_subjects, mesh)
+        on_host = whole * len(rows) // n_subjects
+        share = on_host if mesh is None else on_host // len(mesh.local_devices)
+        one_run = memory.run_bytes(n_subjects, size, stored_as.itemsize)
+        return cls(on_host, share + one_run, device_for(stored_as, spread_over))
+
+    def why_too_large(self) -> str:
+        """Say why the full moments cannot be held, or return ""."""
+        places = [
+            (self.on_host, memory.memory_limit(), "the memory"),
+            (
+                self.on_device,
+                own_memory(self.device),
+                f"the {self.device.platform.upper()}'s memory",
+            ),
+        ]
+        for needed, limit, where in places:
+            if limit is not None and needed > limit:
+                return (
+                    f"The full ones need {memory.in_words(needed)}, and {where} is "
+                    f"{memory.in_words(limit)}"
+                )
         return ""
-    return (
-        f"The full ones need {memory.in_words(needed)}, and the memory is {memory.in_words(limit)}"
-    )
 
 
 def choose_rank(
-    asked: Rank | None, shape: tuple[int, int, int], shrinkage: float | None, full_bytes: float
+    asked: Rank | None, shape: tuple[int, int, int], shrinkage: float | None, footprint: Footprint
 ) -> RankChoice:
     """Return the rank for data of shape (K, N, V), or refuse an ``asked`` one that cannot suit.
 
@@ -43,7 +85,7 @@ def choose_rank(
         asked: None leaves the choice open.
         shape: Of the data.
         shrinkage: δ, which keeps Σ from being singular; None if it may still be given later.
-        full_bytes: The memory that a fit of the full moments would still have to find.
+        footprint: Of the full moments.
     """
     if asked is not None:
         return RankChoice(checked_rank(asked, *shape))
@@ -51,7 +93,7 @@ def choose_rank(
     if shrinkage == 0 and n_subjects >= n_voxels:  # centred maps have V - 1 dimensions
         reason = f"The full ones are singular for {n_subjects:,} subjects in {n_voxels:,} voxels"
     else:
-        reason = why_too_large(full_bytes)
+        reason = footprint.why_too_large()
     return RankChoice("auto" if reason else "full", reason)
 
 

@@ -19,7 +19,7 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 from tqdm import tqdm
 
-from civa_jax._support import sharding
+from civa_jax._support import devices, sharding
 from civa_jax._support.cache import ArrayCache, digest
 from civa_jax._support.precision import precise
 from civa_jax._support.threads import one_blas_thread
@@ -251,8 +251,8 @@ class _Batches:
         blank = jax.eval_shape(begin, (starts, varied), shared)._replace(records=self._rings())
         advance, *arguments = self._advancing(blank, varied, 0)
         leaves = jax.tree.leaves(random_keys.unwrapped(shared))
-        shards = [s.data for leaf in leaves for s in leaf.addressable_shards if s.replica_id == 0]
-        return digest(advance.text(*arguments), *map(np.asarray, shards))
+        contents = [part for leaf in leaves for part in devices.contents_to_hash(leaf)]
+        return digest(advance.text(*arguments), *contents)
 
     def compile(self) -> None:
         """Compile all stages, so that concurrent workers do not each do it."""
@@ -370,8 +370,10 @@ def run_lanes(
         if min(schedule.workers, len(firsts)) == 1:
             return [solution for first in firsts for solution in batches.run(first, report)]
 
+        callers_device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
         def work(first: int) -> list[FinishedRun]:
-            with precise():
+            with jax.default_device(callers_device), precise(moments.whitening.dtype):
                 return batches.run(first, report)
 
         with ThreadPoolExecutor(schedule.workers) as pool:

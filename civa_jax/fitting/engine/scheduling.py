@@ -5,7 +5,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from civa_jax._support import memory
+from civa_jax._support import devices, memory, sharding
 from civa_jax._support.arguments import whole_number
 from civa_jax._support.threads import usable_cores
 from civa_jax.core.moments import AnyMoments, bulk_of
@@ -17,9 +17,10 @@ _CPU_BATCH_BYTES = 160_000
 
 def _runs_that_fit(moments: AnyMoments, device: jax.Device, itemsize: int) -> int:
     sizes = moments.n_subjects, moments.n_components
-    limit = (device.memory_stats() or {}).get("bytes_limit") or memory.memory_limit()
-    held = getattr(bulk_of(moments), "addressable_shards", None)
-    spare = limit - (bulk_of(moments).nbytes if held is None else held[0].data.nbytes)
+    limit = devices.own_memory(device) or memory.memory_limit()
+    shards = getattr(bulk_of(moments), "addressable_shards", None)
+    held = bulk_of(moments).nbytes if shards is None else shards[0].data.nbytes
+    spare = limit - max(held, devices.memory_in_use(device))
     return max(1, spare // 2 // memory.run_bytes(*sizes, itemsize, moments.rank))
 
 
@@ -33,13 +34,13 @@ def plan_schedule(
     spread: bool,
     concurrent: bool,
 ) -> Schedule:
-    """Size the batches to memory.
+    """Size the batches to the device's memory.
 
     On a CPU the default width depends on the problem's size and not on the number of runs, so a
     seed meets the same arithmetic in a small study as in a large one.
     """
-    device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
-    itemsize = moments.whitening.dtype.itemsize
+    dtype = moments.whitening.dtype
+    device, itemsize = devices.device_for(dtype, sharding.devices_of(mesh)), dtype.itemsize
     room = _runs_that_fit(moments, device, itemsize)
     if mesh is not None and mesh.is_multi_process:
         room = int(np.min(multihost_utils.process_allgather(np.int64(room))))

@@ -12,7 +12,7 @@ from civa_jax._support import memory
 from civa_jax._support.arguments import Rank
 from civa_jax._support.cache import ArrayCache, cache_root, existing_ancestor, is_in_memory
 from civa_jax.errors import InputError
-from civa_jax.fitting.data.rank_choice import RankChoice, choose_rank
+from civa_jax.fitting.data.rank_choice import Footprint, RankChoice, choose_rank
 from civa_jax.fmri.connectome.states import MOST_WINDOWS
 from civa_jax.fmri.designs.events import Task
 from civa_jax.fmri.designs.linear_model import testing_bytes
@@ -112,14 +112,15 @@ class Plan(Generic[Source]):
         in_result = self.running.cache is False and self.running.scheduler
         return self.out if in_result else cache_root(self.running.cache)
 
-    def full_rank_bytes(self, n_voxels: int) -> int:
+    def footprint(self, n_voxels: int) -> Footprint:
         """Estimate the memory of a fit of the full moments."""
-        return _PROGRAM_BYTES + self._solving(n_voxels, 1, "full")[0]
+        of_moments = Footprint.of((len(self.scans), self.n_components), self.settings.stored_as)
+        return of_moments._replace(on_host=_PROGRAM_BYTES + self._solving(n_voxels, 1, "full")[0])
 
     def rank_choice(self, n_voxels: int) -> RankChoice:
         """Return the rank that a fit will have, or refuse the one that is asked for."""
         settings, shape = self.settings, (len(self.scans), self.n_components, n_voxels)
-        return choose_rank(settings.rank, shape, settings.shrinkage, self.full_rank_bytes(n_voxels))
+        return choose_rank(settings.rank, shape, settings.shrinkage, self.footprint(n_voxels))
 
     def rank(self, n_voxels: int) -> Rank:
         """Return the rank to make estimates for, whether or not it suits so many voxels."""
