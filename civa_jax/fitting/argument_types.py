@@ -28,7 +28,7 @@ MethodLike: TypeAlias = (
 SolverLike: TypeAlias = (
     Literal["sweep", "quasi-newton"] | str | Solver | optax.GradientTransformation
 )
-StartLike: TypeAlias = Literal["random", "references"] | ArrayLike | EarlierFit | None
+StartLike: TypeAlias = Literal["random", "references", "mcca"] | ArrayLike | EarlierFit | None
 RecordLike: TypeAlias = Callable[..., Any] | Mapping[str, Callable[..., Any]] | bool | None
 
 

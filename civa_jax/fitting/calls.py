@@ -32,21 +32,24 @@ def fit(
     a reference of weight 0 decides nothing.
 
     Args:
-        x: (K, N, V), a sequence of (N, V) arrays, or the moments from `prepare`.
+        x: (K, N, V), a sequence of (N, V) arrays, or the moments from `prepare`. With
+            ``n_components``, the arrays may have any number of rows, and need not agree in it.
         references: (M, V) with M ≤ N, or (K, M, V) with a set for each subject, in which a row
             of NaN is one that it lacks; None for IVA-G or with ready moments.
         method: "iva-g", "civa-fixed", "pt-civa", "ar-civa", "tf-civa", "pull-civa", "iva-l-sos",
             a term such as ``tf_civa(lam=100)``, or a scalar function of an `Estimate`.
         seed: Of the start.
-        init: None or "random", "references", (K, N, N) matrices in the coordinates of ``x``, or
-            a `Result` to go on from, with its step size and its term's state.
+        init: None or "random", "references", "mcca" for multiset CCA, (K, N, N) matrices in the
+            coordinates of ``x``, or a `Result` to go on from, with its step size and its
+            term's state.
         max_iter: The most iterations.
         **options: See below.
 
     Keyword Args:
+        n_components: N: first reduce each data set to so many principal components.
         solver: "sweep" (the paper's; the default), "quasi-newton" (the default with a hard
-            `constraint`), an optax optimiser, a configured solver such as ``Sweep(step_size=0.1)``,
-            or a `pure.Solver` of your own.
+            `constraint` or from "mcca"), an optax optimiser, a configured solver such as
+            ``Sweep(step_size=0.1)``, or a `pure.Solver` of your own.
         density: Of the sources: "gaussian" (the default), "laplace", "laplace-sos", a number for
             the shape of a generalised Gaussian, or a function ``g(q, y)`` of one voxel. All but
             the first need the data as ``x``, and make "quasi-newton" the default solver for a
@@ -68,6 +71,7 @@ def fit(
     Raises:
         InputError: If an argument cannot be used; `TermError` for a faulty term.
         SolverError: If the numbers stop being finite.
+        MemoryError: If the host or JAX's device runs out of memory.
 
     Example:
         >>> from civa_jax import joint_isi, simulate_hybrid
@@ -119,6 +123,7 @@ def fit_grid(
 ) -> RunsGrid:
     """Do `fit_runs` for each of ``methods``, from the same starts.
 
+    Each method gets the solver that it would have alone.
     Terms that differ only in their numbers, such as ``[tf_civa(lam) for lam in (0.1, 1, 10)]``,
     are mapped together with the seeds and compiled once.
     """

@@ -1,7 +1,9 @@
 """Carrying out every run that one call asks for."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -22,7 +24,7 @@ from civa_jax._support.notes import warn_caller
 from civa_jax._support.precision import precise
 from civa_jax._support.validation import float_dtype
 from civa_jax.core.moments import AnyMoments, LowRankMoments, bulk_of
-from civa_jax.core.solvers.base import Status
+from civa_jax.core.solvers.base import Solver
 from civa_jax.core.solvers.hooks import hooks_of
 from civa_jax.core.terms.base import Term
 from civa_jax.core.terms.density import Sources, join_density
@@ -31,26 +33,25 @@ from civa_jax.core.terms.threshold_free import is_unconstrained, iva_g
 from civa_jax.core.terms.thresholded import is_thresholded
 from civa_jax.errors import InputError
 from civa_jax.fitting import options as resolve
-from civa_jax.fitting import warm_starts
+from civa_jax.fitting import restarts, warm_starts
 from civa_jax.fitting.argument_types import MethodLike, StartLike, Subjects
 from civa_jax.fitting.checks.solver_check import trace_solver
 from civa_jax.fitting.checks.term_check import verify, warn_if_idle
 from civa_jax.fitting.checks.zero_weights import weighted_references, with_stand_ins
-from civa_jax.fitting.data import density_voxels
-from civa_jax.fitting.data.preparation import MomentsOptions, data_shape, prepare
-from civa_jax.fitting.data.rank_choice import RankChoice, choose_rank, rank_after_failure
+from civa_jax.fitting.data import density_voxels, views
+from civa_jax.fitting.data.preparation import MomentsOptions, data_shape, prepared
+from civa_jax.fitting.data.rank_choice import RankChoice, rank_after_failure
 from civa_jax.fitting.engine.host_loop import FinishedRun, Lane, TracedSolver, run_lanes
 from civa_jax.fitting.engine.problem import Problem
 from civa_jax.fitting.engine.recording import Recorder
 from civa_jax.fitting.engine.scheduling import plan_schedule
-from civa_jax.fitting.results import concerns
-from civa_jax.fitting.results.advice import Advice
+from civa_jax.fitting.results import advice, concerns
 from civa_jax.fitting.results.containers import Runs, make_runs
 from civa_jax.fitting.results.finishing import make_result, settings_of
+from civa_jax.fitting.results.result import Result
 from civa_jax.fitting.tracing.stamps import is_users
 from civa_jax.fitting.tracing.traced_term import TracedTerm, trace_term
 
-_MOST_REALIGNMENTS = 3
 _IN_THE_TERM = " A method's own parameters go in its term, as in method=civa_jax.tf_civa(lam=100)."
 Start = Callable[[], np.ndarray]
 
@@ -83,14 +84,16 @@ class Fitter:
         self.request, density = request, options.get("density")
         self.terms = [resolve.resolve_method(method) for method in request.methods]
         self.densities = [density_voxels.density_of(term, density) for term in self.terms]
-        solver = options.get("solver") or resolve.default_solver(self.terms, density)
-        self.solver = resolve.resolve_solver(solver, options.get("tol"), self.terms)
+        self.solvers = [self._solver_of(term) for term in self.terms]
+        self.seconds = 0.0  # that all runs have spent iterating
         self.recorder = Recorder.of(options.get("record"))
         self.dtype = float_dtype("dtype", options.get("dtype", "float64"))
         first_seed = whole_number("seed", request.seed, 0, LARGEST_SEED)
         self.seeds = range(first_seed, first_seed + whole_number("n_runs", request.n_runs, 1))
         self.max_iter = whole_number("max_iter", request.max_iter, 1, MOST_ITERATIONS)
 
+        self.given = views.reduced(x, options.get("n_components"))
+        x = self.given.x
         ready = isinstance(x, AnyMoments)
         own_mesh = sharding.mesh_of(bulk_of(x)) if ready else None
         mesh = self.mesh = own_mesh or sharding.make_mesh(options.get("devices"))
@@ -100,7 +103,8 @@ class Fitter:
         is_full = (rank is None or named_rank("rank", rank) == "full") and not isinstance(
             x, LowRankMoments
         )
-        if is_spread and is_full and hooks_of(self.solver).visits_subjects_in_turn:
+        visits_in_turn = any(hooks_of(solver).visits_subjects_in_turn for solver in self.solvers)
+        if is_spread and is_full and visits_in_turn:
             raise InputError(
                 "The sweep visits one subject at a time, so it cannot use sharded moments. Use "
                 "solver='quasi-newton', or spread seeds over the devices with fit_runs."
@@ -121,18 +125,10 @@ class Fitter:
             how = MomentsOptions(
                 self.dtype, shrinkage or 0.0, spread_over, options.get("cache"), progress
             )
-            sizes = data_shape(x)
-            rank = choose_rank(rank, sizes, how.shrinkage, how.footprint(sizes)).announced()
-            moments = prepare(
-                x,
-                references,
-                dtype=how.dtype,
-                shrinkage=how.shrinkage,
-                rank=rank,
-                devices=how.devices,
-                cache=how.cache,
-                progress=how.progress,
-            )
+            moments, _, means = prepared(x, references, rank, how, is_shrinkage_final=True)
+            rank = moments.rank or "full"
+            if self.given.means is None:
+                self.given = self.given._replace(means=means)
         elif shrinkage is not None:
             moments = moments._replace(shrinkage=fraction("shrinkage", shrinkage))
         self.moments, self.data = (
@@ -140,40 +136,60 @@ class Fitter:
             None if ready else x,
         )
         _warn_of_equal_starts(self.init, len(self.seeds), moments)
-        self.from_references = isinstance(self.init, str) and self.init == "references"
-        self.advice = Advice(
-            solver=self.solver,
+        self.from_references = resolve.is_named(self.init, "references")
+
+    def _solver_of(self, term: Term) -> Solver:
+        """Return the solver that a term would have if it were fitted alone."""
+        usual = resolve.default_solver(term, self.options.get("density"), self.request.init)
+        asked = self.options.get("solver") or usual
+        return resolve.resolve_solver(asked, self.options.get("tol"), term)
+
+    def _has_own_code(self, index: int) -> bool:
+        return is_users([self.terms[index], self.densities[index]])
+
+    def _advice(self, index: int) -> advice.Advice:
+        moments, is_constrained = self.moments, not is_unconstrained(self.terms[index])
+        is_guided = is_constrained and moments.n_references > 0
+        return advice.Advice(
+            solver=self.solvers[index],
             max_iter=self.max_iter,
             dtype=self.dtype,
             moments_dtype=bulk_of(moments).dtype,
             shrinkage=float(moments.shrinkage),
-            rank=self.moments.rank,
             may_start_from_references=bool(moments.n_references) and not self.from_references,
-            has_own_code=is_users([self.terms, self.densities]),
+            may_start_from_mcca=resolve.is_named(self.init, "random") and not is_guided,
+            is_constrained=is_constrained,
+            has_own_code=self._has_own_code(index),
         )
 
+    def report(self, grid: Sequence[Sequence[Result]]) -> None:
+        """Tell the user what is wrong with each method's runs."""
+        of_methods = map(self._advice, range(len(grid)))
+        pairs = zip(of_methods, grid, strict=True)
+        advice.report([(own, result) for own, runs in pairs for result in runs])
+
     def run_and_report(self, data: Subjects | None = None) -> list[Runs]:
-        """Do `run`, and tell the user what is wrong with the runs."""
+        """Do `run` and `report`."""
         grid = self.run(data)
-        self.advice.report([result for runs in grid for result in runs])
+        self.report(grid)
         return grid
 
     def run(self, data: Subjects | None = None) -> list[Runs]:
         """Return each method's runs. ``data`` are the voxels behind ready moments."""
-        grid = self._grid(data)
-        if self.options.get("rank") is None and (lower := self.rank_to_retry(grid)):
-            self.moments = resolve.at_rank(self.moments, lower.announced())
-            self.advice = dataclasses.replace(self.advice, rank=self.moments.rank)
-            return self._grid(data)
-        return grid
+        grid = self._grid(range(len(self.terms)), data)
+        retries = {i: rank for i, runs in grid.items() if (rank := self.rank_to_retry(i, runs))}
+        if self.options.get("rank") is None and retries:
+            self.moments = resolve.at_rank(self.moments, next(iter(retries.values())).announced())
+            grid |= self._grid(retries, data)
+        return [grid[index] for index in range(len(self.terms))]
 
-    def rank_to_retry(self, grid: Sequence[Runs]) -> RankChoice | None:
-        """Return a low rank if every run has failed, and no code of the user's can be the cause."""
-        if self.advice.has_own_code or not all(runs.failed.all() for runs in grid):
+    def rank_to_retry(self, index: int, runs: Runs) -> RankChoice | None:
+        """Return a low rank if all of a method's runs failed, and not by the user's own code."""
+        if self._has_own_code(index) or not runs.failed.all():
             return None
         return rank_after_failure(self.moments)
 
-    def _grid(self, data: Subjects | None) -> list[Runs]:
+    def _grid(self, indices: Iterable[int], data: Subjects | None) -> dict[int, Runs]:
         blocks = None
         grid: dict[int, Runs] = {}
         if any(density is not None for density in self.densities):
@@ -184,12 +200,12 @@ class Fitter:
             init = "random" if self.from_references and not placed.n_references else self.init
             starts = warm_starts.make_starts(init, self.seeds, self.moments, placed)
             on_devices = sharding.replicate(blocks, self.mesh)
-            for group in _same_programs(self.terms):
+            for group in _same_programs({index: self.terms[index] for index in indices}):
                 function = self.densities[group[0]]
                 sources = None if function is None else Sources(function, *on_devices)
                 runs = self._group(group, placed, starts, sources, blocks[0] if blocks else None)
                 grid |= dict(zip(group, runs, strict=True))
-        return [grid[index] for index in range(len(self.terms))]
+        return grid
 
     def _problems(
         self, group: list[int], placed: AnyMoments, starts: list[Start], sources: Sources | None
@@ -231,25 +247,20 @@ class Fitter:
         blocks: np.ndarray | None,
     ) -> list[Runs]:
         """Run terms that differ in their numbers only, each from every start."""
-        problems = self._problems(group, placed, starts, sources)
+        problems, solver = self._problems(group, placed, starts, sources), self.solvers[group[0]]
         every = [Lane(each, start) for each in problems for start in self._starts(each, starts)]
-        if self.earlier is not None:
-            pairs = zip(every, self.earlier * len(group), strict=True)
-            lanes = [
-                warm_starts.resumed_lane(o.problem, self.solver, o.start(), r) for o, r in pairs
-            ]
-            finished = self._solve(lanes)
-        elif sources is None or not isinstance(self.init, str):
-            finished = self._solve(every, eased=True)
-        else:
-            each = [lane.problem for lane in every]
-            plain = [
-                o._replace(problem=dataclasses.replace(o.problem, density=None)) for o in every
-            ]
-            gaussian = zip(each, self._solve(plain, eased=True, recorded=False), strict=True)
-            finished = self._solve([self._onward(problem, run) for problem, run in gaussian])
-            if is_unconstrained(problems[0].constraint.term) and blocks is not None:
-                finished = self._realigned(each, finished, blocks)
+        of_lanes = [lane.problem for lane in every]
+        solve_from = functools.partial(self._solve_from, solver)
+        finished = self._from_starts(solver, every)
+        is_named = isinstance(self.init, str)
+        if is_named and blocks is not None and sources and is_unconstrained(self.terms[group[0]]):
+            finished = restarts.realigned(of_lanes, finished, blocks, solve_from)
+        untried = None
+        if placed.n_references and not self.from_references:
+            untried = warm_starts.make_starts("references", self.seeds, self.moments, placed)
+        finished = restarts.made_feasible(
+            of_lanes, finished, untried and untried * len(group), solve_from
+        )
         if problems[0].constraint.stamps:
             warn_if_idle(
                 (lane.problem.constraint, lane.start(), *run.solution.state[:2])
@@ -261,37 +272,40 @@ class Fitter:
             for place, (index, problem) in enumerate(zip(group, problems, strict=True))
         ]
 
-    def _onward(self, problem: Problem, run: FinishedRun) -> Lane:
-        state = run.solution.state
-        return warm_starts.warm_lane(
-            problem, self.solver, np.asarray(state.demixing), state.term_state
-        )
+    def _from_starts(self, solver: Solver, lanes: list[Lane]) -> list[FinishedRun]:
+        """Go on from earlier results, or else begin anew; a density then follows the Gaussian."""
+        if self.earlier is not None:
+            pairs = zip(lanes, itertools.cycle(self.earlier))
+            resumed = [warm_starts.resumed_lane(o.problem, solver, o.start(), r) for o, r in pairs]
+            return self._solve(solver, resumed)
+        problems = [lane.problem for lane in lanes]
+        has_two_stages = problems[0].density is not None and isinstance(self.init, str)
+        if has_two_stages:
+            lanes = [Lane(dataclasses.replace(o.problem, density=None), o.start) for o in lanes]
+        if resolve.is_named(self.init, "mcca"):  # the sweep's long first steps would lose it
+            lanes = [warm_starts.warm_lane(o.problem, solver, o.start(), None) for o in lanes]
+        finished = self._solve(solver, lanes, eased=True, recorded=not has_two_stages)
+        if not has_two_stages:
+            return finished
+        states = [run.solution.state for run in finished]
+        onward = [
+            warm_starts.warm_lane(problem, solver, np.asarray(state.demixing), state.term_state)
+            for problem, state in zip(problems, states, strict=True)
+        ]
+        return self._solve(solver, onward)
 
-    def _realigned(
-        self, problems: list[Problem], finished: list[FinishedRun], blocks: np.ndarray
+    def _solve_from(
+        self, solver: Solver, starts: Sequence[tuple[Problem, np.ndarray]]
     ) -> list[FinishedRun]:
-        """Run again where subjects have their sources in different orders, and keep what gains."""
-        best, open_runs = list(finished), list(range(len(finished)))
-        for _ in range(_MOST_REALIGNMENTS):
-            lanes = {}
-            for index in open_runs:
-                state = best[index].solution.state
-                if state.status not in (Status.CONVERGED, Status.STALLED):
-                    continue
-                if (start := density_voxels.realigned(state.demixing, blocks)) is not None:
-                    lanes[index] = warm_starts.warm_lane(problems[index], self.solver, start, None)
-            solved = self._solve(list(lanes.values())) if lanes else []
-            again = dict(zip(lanes, solved, strict=True))
-            open_runs = [i for i in again if again[i].solution.cost < best[i].solution.cost]
-            best = [again[i] if i in open_runs else run for i, run in enumerate(best)]
-        return best
+        lanes = [warm_starts.warm_lane(problem, solver, start, None) for problem, start in starts]
+        return self._solve(solver, lanes)
 
     def _solve(
-        self, lanes: list[Lane], eased: bool = False, recorded: bool = True
+        self, solver: Solver, lanes: list[Lane], eased: bool = False, recorded: bool = True
     ) -> list[FinishedRun]:
         problem, start = lanes[0].problem, lanes[0].start()
         placed, record = problem.moments, self.recorder if recorded else None
-        solver = resolve.solver_for_start(self.solver, self.init if eased else None, placed)
+        solver = resolve.solver_for_start(solver, self.init if eased else None, placed)
         traced = TracedSolver(
             *trace_solver(solver, start, placed, problem.term),
             record,
@@ -311,15 +325,29 @@ class Fitter:
         # Processes that resumed at different iterations would wait for each other for ever.
         cache = None if self.mesh and self.mesh.is_multi_process else self.options.get("cache")
         store, progress = None if cache is None else ArrayCache(cache), self.options.get("progress")
-        return run_lanes(lanes, traced, schedule, store, bool(progress))
+        finished = run_lanes(lanes, traced, schedule, store, bool(progress))
+        self.seconds += sum(run.seconds for run in finished)
+        return finished
+
+    def _rivals(self, constraint: Term, problem: Problem) -> concerns.Rivals:
+        placed = problem.moments
+
+        def start(name: str) -> np.ndarray:
+            return warm_starts.make_starts(name, [0], self.moments, placed)[0]()
+
+        if problem.density is not None:
+            return concerns.Rivals()
+        if is_thresholded(constraint) and problem.heeded.all():
+            reference = np.asarray(self.moments.reference)
+            return concerns.Rivals(list(concerns.rivals(start("references"), reference, placed)))
+        if is_unconstrained(constraint) and resolve.is_named(self.init, "random"):
+            return concerns.Rivals(
+                (), functools.cache(lambda: concerns.cost_at(start("mcca"), placed))
+            )
+        return concerns.Rivals()
 
     def _runs(self, constraint: Term, problem: Problem, finished: list[FinishedRun]) -> Runs:
-        named, rivals = isinstance(self.init, str), []
-        if is_thresholded(constraint) and problem.density is None and problem.heeded.all():
-            (start,) = warm_starts.make_starts("references", [0], self.moments, problem.moments)
-            rivals = list(
-                concerns.rivals(start(), np.asarray(self.moments.reference), problem.moments)
-            )
+        rivals = self._rivals(constraint, problem)
         density = density_voxels.density_name(constraint, self.options.get("density"))
         results = [
             make_result(
@@ -329,18 +357,19 @@ class Fitter:
                 settings=settings_of(constraint),
                 seed=seed,
                 density=density,
-                may_reorder=named,
+                may_reorder=isinstance(self.init, str),
                 rivals=rivals,
+                data=self.given,
             )
             for run, seed in zip(finished, self.seeds, strict=True)
         ]
         return make_runs(results, self.moments)
 
 
-def _same_programs(terms: Sequence[Term]) -> list[list[int]]:
+def _same_programs(terms: Mapping[int, Term]) -> list[list[int]]:
     """Group the indices of terms that differ in their numbers only."""
     groups: dict[Hashable, list[int]] = {}
-    for index, term in enumerate(terms):
+    for index, term in terms.items():
         leaves, structure = jax.tree.flatten(term)
         groups.setdefault((structure, *map(np.shape, leaves)), []).append(index)
     return list(groups.values())
@@ -348,7 +377,9 @@ def _same_programs(terms: Sequence[Term]) -> list[list[int]]:
 
 def _warn_of_equal_starts(init: str | np.ndarray, n_runs: int, moments: AnyMoments) -> None:
     if isinstance(init, str):
-        equal = init == "references" and moments.n_references == moments.n_components
+        equal = init == "mcca" or (
+            init == "references" and moments.n_references == moments.n_components
+        )
     else:
         equal = bool((init == init[0]).all())
     if equal and n_runs > 1:

@@ -19,7 +19,7 @@ from civa_jax.core.shared_maps import checked_rank
 from civa_jax.core.solvers.base import Solver
 from civa_jax.core.solvers.hooks import hooks_of
 from civa_jax.core.solvers.moving_state import is_fixed
-from civa_jax.core.solvers.starts import random_start, reference_start
+from civa_jax.core.solvers.starts import mcca_start, random_start, reference_start
 from civa_jax.core.terms.base import Term, hard_constraints, is_hard
 from civa_jax.core.terms.density import Density
 from civa_jax.core.terms.temporal import is_temporal
@@ -35,12 +35,14 @@ SOLVERS = choices.SOLVERS
 STARTS = {
     "random": jax.jit(random_start, static_argnums=2),
     "references": jax.jit(reference_start, static_argnums=2),
+    "mcca": jax.jit(mcca_start, static_argnums=2),
 }
 
 
 class Options(TypedDict, total=False):
     """The keyword options that `fit` and its relatives share; `fit` describes them."""
 
+    n_components: int | None
     solver: SolverLike
     density: Density | None
     record: RecordLike
@@ -53,14 +55,22 @@ class Options(TypedDict, total=False):
     progress: bool
 
 
-def default_solver(terms: Sequence[Term], density: Density | None) -> str:
-    """Return the paper's sweep, unless a density, a hard constraint or a regressor slows it."""
-    is_slow = all(
+def is_named(init: object, name: str) -> bool:
+    """Tell whether a start, which may be an array, is the one of this name."""
+    return isinstance(init, str) and init == name
+
+
+def default_solver(term: Term, density: Density | None, init: StartLike) -> str:
+    """Return the paper's sweep, unless a density, a hard constraint or a regressor slows it.
+
+    It is slow too on the nearly noiseless data for which one starts from multiset CCA.
+    """
+    is_slow = (
         density_of(term, density) is not None
         or any(is_hard(part) or is_temporal(part) for part in term.parts)
-        for term in terms
+        or is_named(init, "mcca")
     )
-    return "quasi-newton" if is_slow and all(map(is_fixed, terms)) else "sweep"
+    return "quasi-newton" if is_slow and is_fixed(term) else "sweep"
 
 
 def _refuse_traced(name: str, tree: PyTree) -> None:
@@ -94,19 +104,18 @@ def _with_tol(solver: Any, tol: float) -> Solver:
     )
 
 
-def resolve_solver(given: object, tol: float | None, terms: Sequence[Term]) -> Solver:
+def resolve_solver(given: object, tol: float | None, term: Term) -> Solver:
     """Accept a solver's name, a solver, or an optax optimiser."""
     solver = choices.as_solver(given)
     if tol is not None:
         solver = _with_tol(solver, 0.0 if tol == 0 else positive_number("tol", tol))
-    for each in terms:
-        hooks_of(solver).check_term(each)
+    hooks_of(solver).check_term(term)
     return solver
 
 
 def solver_for_start(solver: Solver, init: StartLike, moments: AnyMoments) -> Solver:
     """Return the solver as it runs from this start."""
-    if not (isinstance(init, str) and init == "references"):
+    if not is_named(init, "references"):
         return solver
     return hooks_of(solver).for_reference_start(moments.n_components - moments.n_references)
 

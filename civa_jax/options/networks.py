@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 # The core's own tables would bring JAX with them. A test holds that the names are the same.
 METHODS = ("iva-g", "civa-fixed", "pt-civa", "ar-civa", "tf-civa", "pull-civa", "iva-l-sos")
-SOLVERS, STARTS = ("sweep", "quasi-newton"), ("random", "references")
+SOLVERS, STARTS = ("sweep", "quasi-newton"), ("random", "references", "mcca")
 REAL_DATA_LAMBDA = 100.0
 FAST_SETTLE = 5e-4
 # What each preset changes of the defaults. Once released, a preset never changes.
@@ -154,7 +154,7 @@ class NetworkOptions(Settings):
     solver: SolverLike | None = _solving(
         takes.choice(SOLVERS, or_object=True),
         "solver",
-        "with a --density or --events it is quasi-newton, if the method allows",
+        "with a --density, --events or --init mcca it is quasi-newton, if the method allows",
         default_in_words="sweep",
     )
     init: StartLike | None = _solving(

@@ -8,6 +8,7 @@ import numpy as np
 
 from civa_jax._support.notes import gathering
 from civa_jax.core.moments import LowRankMoments
+from civa_jax.fitting.options import is_named
 from civa_jax.series.execution import Execution
 from civa_jax.series.solve_options import SolveSettings
 from civa_jax.series.solving import fitter_for
@@ -38,7 +39,7 @@ def compiling_solver(
     Only a built-in method from the references, on moments of low rank, ends at once on blank ones.
     """
     is_built_in = isinstance(settings.method, str) and not settings.needs_voxels
-    from_references = isinstance(settings.init, str) and settings.init == "references"
+    from_references = is_named(settings.init, "references")
     ends_at_once = is_built_in and from_references and settings.runs == 1
     if basis is None or not ends_at_once or (execution.workers.n_threads or 1) == 1:
         yield

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import fft
 
 from civa_jax._support.running_sums import evenly_spaced
-from civa_jax.series.scaling import Scaled, principal_axes
+from civa_jax.fitting.data.whitening import principal_axes
+from civa_jax.series.scaling import Scaled
 
 _MOST_SCANS = 9
 # A frequency with less than this share of the usual power has been filtered out.

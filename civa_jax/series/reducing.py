@@ -198,4 +198,5 @@ def moments_of(
             return sharded(moments, options.devices), basis
         if rank == "full":
             _warn_of_few_voxels(reduced, settings.shrinkage)
-        return build_moments(reduced, references.given, names, rank, options)
+        built = build_moments(reduced, references.given, names, rank, options)
+        return built.moments, built.basis

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 from scipy import linalg
 
 from civa_jax._support.threads import cached_without_lock
+from civa_jax.fitting.data.whitening import principal_axes
 
 # The values that are worked on together, while they are in a core's cache.
 _IN_CACHE, _FEWEST_VOXELS = 2**17, 512
@@ -26,18 +27,6 @@ def nuisance_basis(regressors: np.ndarray) -> np.ndarray:
 def without(columns: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Take the directions of an orthonormal basis out of some columns."""
     return columns - basis @ (basis.T @ columns)
-
-
-def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the eigenvalues of ``matrix @ matrix.T``, falling, and their vectors as columns.
-
-    There are no more of them than the matrix has columns, so a tall one costs in proportion.
-    """
-    if len(matrix) > matrix.shape[1]:
-        vectors, roots, _ = np.linalg.svd(matrix, full_matrices=False)
-        return roots**2, vectors
-    values, vectors = np.linalg.eigh(matrix @ matrix.T)
-    return values[::-1], vectors[:, ::-1]
 
 
 class Spectrum(NamedTuple):

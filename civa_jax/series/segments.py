@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from civa_jax.series.scaling import Scaled, principal_axes
+from civa_jax.fitting.data.whitening import principal_axes
+from civa_jax.series.scaling import Scaled
 
 FEWEST_IN_HALF = 10
 # Times the scan's mean eigenvalue. Without it, a band-passed scan lets the guide through unchanged.

@@ -99,13 +99,13 @@ class SolveSettings(NetworkOptions):
     def _default_solver(self) -> str:
         with contextlib.suppress(InputError):  # `note_problems` reports it
             term = self.term()
-            usual = resolve.default_solver([term], self.density)
+            usual = resolve.default_solver(term, self.density, self.init)
             return "quasi-newton" if self.fast and is_fixed(term) else usual
         return "sweep"
 
     def resolved_solver(self) -> Solver:
         """Return the solver with its stopping rules."""
-        solver = resolve.resolve_solver(self.solver, self.tol, [self.term()])
+        solver = resolve.resolve_solver(self.solver, self.tol, self.term())
         return solver if self.settle is None else hooks_of(solver).with_settle(self.settle or None)
 
     @property

@@ -117,10 +117,10 @@ def _run_solver(
         record=execution.record, cache=execution.cache, progress=execution.workers.progress
     )
     (runs,) = (fitter := fitter_for(moments, settings, running)).run(reduced)
-    if settings.rank is None and (lower := fitter.rank_to_retry([runs])):
+    if settings.rank is None and (lower := fitter.rank_to_retry(0, runs)):
         del moments, fitter
         return _run_solver(build, lower.announced(), reduced, settings, execution)
-    fitter.advice.report(runs)
+    fitter.report([runs])
     # With a density, the history that is kept begins after the eased run.
     last = (
         solver

@@ -20,6 +20,7 @@ from civa_jax.core.terms.threshold_free import tf_civa
 from civa_jax.errors import InputError, SolverError, TermError
 from civa_jax.fitting.argument_types import MethodLike, Subjects
 from civa_jax.fitting.calls import fit_grid
+from civa_jax.fitting.data import views
 from civa_jax.fitting.data.density_voxels import density_of
 from civa_jax.fitting.data.preparation import data_shape, prepare
 from civa_jax.fitting.data.rank_choice import Footprint, choose_rank
@@ -133,6 +134,7 @@ def lambda_path(
         max_iter: Of each fit.
         **options: `fit`'s, with the quasi-Newton solver by default where the term allows it.
     """
+    x = views.reduced(x, options.pop("n_components", None)).x
     shape = data_shape(x)
     _, n_references, n_voxels = subjects_references(references, shape).shape
     values = np.unique(finite_array("lambdas", lambdas, "(values,)"))

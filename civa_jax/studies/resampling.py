@@ -18,6 +18,7 @@ from civa_jax.core.moments import AnyMoments, LowRankMoments, bulk_of
 from civa_jax.core.terms.base import Term
 from civa_jax.errors import InputError, SolverError, TermError
 from civa_jax.fitting.argument_types import MethodLike, Subjects
+from civa_jax.fitting.data import views
 from civa_jax.fitting.data.preparation import data_shape, prepare
 from civa_jax.fitting.data.ridge import with_ridge
 from civa_jax.fitting.data.whitening import Whitener
@@ -199,7 +200,7 @@ def fit_resamples(
     over: Literal["subjects", "voxels"] = "subjects",
     n_resamples: int = 20,
     seed: int = 0,
-    init: Literal["random", "references"] | None = None,
+    init: Literal["random", "references", "mcca"] | None = None,
     max_iter: int = 1000,
     *,
     term_for: Callable[[np.ndarray, np.ndarray], MethodLike] | None = None,
@@ -225,6 +226,8 @@ def fit_resamples(
     one_of("over", over, ("subjects", "voxels"))
     count = whole_number("n_resamples", n_resamples, 2)
     start = None if init is None else one_of("init", init, STARTS)
+    given = views.reduced(x, options.pop("n_components", None))
+    x = given.x
     if term_for is not None:
         if not callable(term_for) or isinstance(term_for, Term) or method != "tf-civa":
             raise InputError(
@@ -234,12 +237,12 @@ def fit_resamples(
         sizes = (x.n_subjects, x.n_voxels) if isinstance(x, AnyMoments) else data_shape(x)[::2]
         everyone, everywhere = (np.arange(int(size)) for size in sizes)
         method = term_for(everyone, everywhere)
-    fitter = Fitter(x, references, FitRequest([method], 1, seed, start, max_iter, options))
+    fitter = Fitter(given, references, FitRequest([method], 1, seed, start, max_iter, options))
     _refuse_unusable(over, fitter)
     results, values = [fitter.run()[0][0]], []
     moments = fitter.moments
     if results[0].failed:
-        fitter.advice.report(results)
+        fitter.report([results])
     if term_for is None and not isinstance(method, str):
         _refuse_fixed_arrays(over, x, fitter, results[0])
     rng, colouring = np.random.default_rng(seed), np.linalg.inv(moments.whitening)
@@ -262,5 +265,5 @@ def fit_resamples(
         values.append(_agreement(results[0], results[-1], part.subjects, colouring))
     if np.isnan(values).all():
         raise SolverError("The fit of every resample failed. Try more shrinkage.")
-    fitter.advice.report(results)
+    fitter.report([results])
     return Stability(result=results[0], over=over, values=np.array(values))

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import civa_jax
+from civa_jax.fitting.data.whitening import principal_axes
 from civa_jax.fmri.inputs.values.fingerprints import agreement, fingerprint
-from civa_jax.series.scaling import nuisance_basis, principal_axes, scale_run
+from civa_jax.series.scaling import nuisance_basis, scale_run
 from civa_jax.series.segments import Segment, halves_of, projected
 
 

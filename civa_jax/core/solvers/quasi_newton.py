@@ -193,10 +193,15 @@ class QuasiNewton(SolverHooks):
         return self.renewed(state, moments, term)
 
     def round_is_over(self, state: State, before: State, round_: Round) -> Array:
-        """Also end a round whose gradient is small, but none while the objective is eased."""
+        """End a round by its gradient, and none while the objective is eased.
+
+        Settling ends none. The multipliers would step before the rows had followed them, and the
+        constraint would stiffen until no step could be found.
+        """
         own = state.solver_state
-        is_flat = largest_row_norm(own.here.gradient) < round_.gradient_tolerance()
-        return ~own.eased & (super().round_is_over(state, before, round_) | is_flat)
+        gradient_norm = largest_row_norm(own.here.gradient)
+        is_flat = (gradient_norm < round_.gradient_tolerance()) | (gradient_norm < self.tol)
+        return ~own.eased & (round_.is_long | is_flat | (state.status == Status.STALLED))
 
     def last_evaluation(self, solver_state: QuasiNewtonState) -> Evaluation | None:
         """Return the line search's, unless it may be of the eased objective."""

@@ -17,7 +17,8 @@ from jaxtyping import PyTree
 
 from civa_jax.core.branching import only_if
 from civa_jax.core.estimate import Estimate
-from civa_jax.core.linalg import cast_floats, unit_rows
+from civa_jax.core.linalg import cast_floats, polar, unit_rows
+from civa_jax.core.moments import AnyMoments
 from civa_jax.core.shapes import AnyArray, Number, Scalar
 from civa_jax.core.terms.base import Function, Term, hard_constraints, require_range, term
 from civa_jax.core.terms.thresholded import penalty, unclipped_multiplier
@@ -28,6 +29,8 @@ _FIRST_STIFFNESS, _STIFFENING, _STIFFEST = 3.0, 6.0, 1e7
 # The share of the residual that a round should leave, and one that is no progress.
 _PROGRESS, _STUCK = 0.6, 0.9
 _N_PROBES, _PROBE_STEP = 8, 1e-2
+# It decides only the rows of `pulled_start` that nothing pulls.
+_SHARE_OF_OLD_ROWS = 0.01
 OWN_PARAMETERS = "g", "equality", "tol"
 
 
@@ -191,6 +194,11 @@ def is_unmet(part: Term, state: Lagrange) -> Array:
     return ~(residual(part, state) <= part.params["tol"])
 
 
+def violations(part: Term, state: Lagrange) -> np.ndarray:
+    """Return by how much each entry of a finished run's g is broken; negative where it is slack."""
+    return np.where(np.asarray(part.params["equality"]), np.abs(state.values), -state.values)
+
+
 def is_hopeless(part: Term, state: Lagrange) -> Array:
     """Tell whether a constraint comes no nearer, though it outweighs everything else."""
     is_stuck = residual(part, state) > _STUCK * state.last_residual
@@ -244,3 +252,21 @@ def next_round(part: Term, state: Lagrange, estimate: Estimate) -> Lagrange:
         stiffness=jnp.where(is_new, _FIRST_STIFFNESS, state.stiffness),
         is_due=jnp.asarray(False),
     )
+
+
+def pulled_start(demixing: Array, moments: AnyMoments, whole: Term, state: PyTree) -> Array:
+    """Return the orthogonal rows that lie nearest to the directions in which the constraints pull.
+
+    A run cannot change the sign of det W, since the cost is infinite between. So a row can be
+    stuck on the wrong side of the others, and this start is free to take it across.
+    """
+
+    def pulled(rows: Array) -> Array:
+        total = jnp.zeros((), rows.dtype)
+        for factor, part, own in hard_constraints(whole, state):
+            directions = jnp.where(part.params["equality"], -jnp.sign(own.values), 1) / own.scales
+            total += (factor != 0) * (directions * values_of(part, Estimate(rows, moments))).sum()
+        return total
+
+    pull = jnp.nan_to_num(jax.grad(pulled)(demixing), posinf=0, neginf=0)
+    return polar(pull + _SHARE_OF_OLD_ROWS * demixing)

@@ -25,11 +25,12 @@ _FEWEST_SAMPLED, _SAMPLED_NUMBERS = 64, 1e8
 
 
 class Projection(NamedTuple):
-    """All that is kept of a subject: its whitening, B, and its products with the shared maps."""
+    """All that is kept of a subject: its whitening, B, products with the shared maps, and mean."""
 
     whitening: np.ndarray
     reference: np.ndarray
     factor: np.ndarray
+    mean: np.ndarray
 
 
 def sampled(shape: tuple[int, int, int], rank: Rank) -> list[int]:
@@ -102,7 +103,9 @@ def project(
 ) -> Projection:
     """Return a subject's part of the moments. ``maps`` are the basis and then its references."""
     whitener, products = whitened_products(subject, name, shape, maps)
-    return Projection(whitener.matrix, products[:, rank:].T, products[:, :rank])
+    return Projection(
+        whitener.matrix, products[:, rank:].T, products[:, :rank], whitener.mean[:, 0]
+    )
 
 
 def _refuse_copies(factor: np.ndarray, x: Subjects, names: Sequence[str]) -> None:
@@ -132,7 +135,7 @@ def assemble(
     shrinkage: float,
 ) -> tuple[LowRankMoments, np.ndarray]:
     """Return the moments, and the scaled maps whose products with white data, over V, are F."""
-    whitening, reference, factors = zip(*projections, strict=True)
+    whitening, reference, factors, _ = zip(*projections, strict=True)
     factor = np.stack(factors, out=aligned_zeros((len(names), *factors[0].shape), basis.dtype))
     _refuse_copies(factor, x, names)
     scaled = (_less_own_share(factor).T @ basis).astype(basis.dtype)

@@ -97,23 +97,44 @@ def prepare(
         InputError: For wrong shapes, non-finite values, a rank-deficient or repeated subject,
             or a constant or repeated reference.
     """
+    how = MomentsOptions(dtype, shrinkage, devices, cache, progress)
+    return prepared(x, references, rank, how, is_shrinkage_final=False).moments
+
+
+class Built(NamedTuple):
+    """Moments, any shared maps, and the (K, N) means that were taken from the data."""
+
+    moments: AnyMoments
+    basis: np.ndarray | None
+    means: np.ndarray
+
+
+def prepared(
+    x: Subjects,
+    references: ArrayLike | None,
+    rank: Rank | None,
+    how: MomentsOptions,
+    *,
+    is_shrinkage_final: bool,
+) -> Built:
+    """Choose the rank, build the moments, and warn if the voxels are too few for them."""
     shape = data_shape(x)
     names = [f"x[{subject}] (subject {subject})" for subject in range(shape[0])]
-    how = MomentsOptions(dtype, shrinkage, devices, cache, progress)
-    rank = choose_rank(rank, shape, None, how.footprint(shape)).announced()
-    moments, _ = build_moments(x, references, names, rank, how)
-    if moments.rank is None:
+    shrinkage = how.shrinkage if is_shrinkage_final else None
+    rank = choose_rank(rank, shape, shrinkage, how.footprint(shape)).announced()
+    built = build_moments(x, references, names, rank, how)
+    if built.moments.rank is None:
         first = [np.asarray(x[index]) for index in range(min(3, shape[0]))]
         white = [fit_whitener(*pair).apply(pair[0]) for pair in zip(first, names, strict=False)]
         smoothness = voxels_per_sample(white, [(slice(1, None), slice(-1))])
-        warn_if_crowded(*shape, shape[2] / smoothness, shrinkage)
-    return moments
+        warn_if_crowded(*shape, shape[2] / smoothness, how.shrinkage)
+    return built
 
 
 def build_moments(
     x: Subjects, references: ArrayLike | None, names: Sequence[str], rank: Rank, how: MomentsOptions
-) -> tuple[AnyMoments, np.ndarray | None]:
-    """Return `prepare`'s moments, and any shared maps. Errors call subjects by ``names``."""
+) -> Built:
+    """Return `prepare`'s moments. Errors call subjects by ``names``."""
     shape, dtype = data_shape(x), check.float_dtype("dtype", how.dtype)
     how = how._replace(dtype=dtype, shrinkage=fraction("shrinkage", how.shrinkage))
     maps = check.subjects_references(references, shape)
@@ -125,7 +146,7 @@ def build_moments(
                 f"{reason}. Use rank='auto', fewer components, dtype='float32', or devices= on "
                 "several machines."
             )
-        return _full_moments(x, maps, names, shape, store, how), None
+        return _full_moments(x, maps, names, shape, store, how)
     basis = factors.find_basis(x, names, shape, rank, dtype, store, how.n_threads)
     common, rank = np.concatenate([basis, maps[0]], dtype=dtype), len(basis)
 
@@ -136,8 +157,10 @@ def build_moments(
     items = ((index, x[index]) for index in range(shape[0]))
     with on_threads(project, items, how.n_threads or usable_cores()) as found:
         counted = tqdm(found, "Moments", shape[0], disable=not how.progress, unit="subject")
-        moments, basis = factors.assemble(counted, basis, x, names, how.shrinkage)
-    return sharded(moments, how.devices), basis
+        projections = list(counted)
+    moments, basis = factors.assemble(projections, basis, x, names, how.shrinkage)
+    means = np.stack([each.mean for each in projections])
+    return Built(sharded(moments, how.devices), basis, means)
 
 
 def sharded(moments: LowRankMoments, devices: Sequence[jax.Device] | None) -> LowRankMoments:
@@ -156,7 +179,7 @@ def _full_moments(
     shape: tuple[int, int, int],
     store: ArrayCache | None,
     how: MomentsOptions,
-) -> Moments:
+) -> Built:
     (n_subjects, n_components, n_voxels), stored_as = shape, np.dtype(how.dtype)
     mesh, n_threads, progress = sharding.make_mesh(how.devices), how.n_threads, how.progress
     sharding.refuse_uneven_processes(n_subjects, mesh)
@@ -197,7 +220,7 @@ def _full_moments(
     whitening = np.stack([whitener.matrix for whitener in whiteners])
     white = Moments(local, np.stack(projections), whitening, n_voxels, how.shrinkage)
     moments = with_ridge(white, ridge_of(x), rows.start)
-    if mesh is None:
-        return moments
-    with precise(stored_as):
-        return moments._replace(cross=sharding.split_by_subject(local, mesh))
+    if mesh is not None:
+        with precise(stored_as):
+            moments = moments._replace(cross=sharding.split_by_subject(local, mesh))
+    return Built(moments, None, np.stack([whitener.mean[:, 0] for whitener in whiteners]))

@@ -101,7 +101,8 @@ def subject_of_shape(subject: ArrayLike, name: str, shape: tuple[int, ...] | Non
     if shape is not None and array.shape != shape:
         raise InputError(
             f"{name} has shape {array.shape}, but the first subject has {shape}. Give every "
-            "subject the same number of components and the same voxels."
+            "subject the same voxels, and the same number of components; fit(x, n_components=N) "
+            "reduces each to N."
         )
     return array
 
@@ -151,3 +152,15 @@ def refuse_copy(blocks: np.ndarray, name: str, others: Sequence[str]) -> None:
                 f"{name} and {others[other]} are duplicates: the same data, up to mixing. Their "
                 "covariance is singular; remove one of them."
             )
+
+
+def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenvalues of ``matrix @ matrix.T``, falling, and their vectors as columns.
+
+    There are no more of them than the matrix has columns, so a tall one costs in proportion.
+    """
+    if len(matrix) > matrix.shape[1]:
+        vectors, roots, _ = np.linalg.svd(matrix, full_matrices=False)
+        return roots**2, vectors
+    values, vectors = np.linalg.eigh(matrix @ matrix.T)
+    return values[::-1], vectors[:, ::-1]

@@ -71,7 +71,9 @@ class FinishedRun(NamedTuple):
     """A run's NumPy solution, its records, and the `WarmStart.step` that would continue it.
 
     ``rule`` names the solver's own stopping rule, or "settled" if `QuasiNewton.settle` ended the
-    run; only then may ``free_moving`` be true. ``held_back`` is `Progress.held_back`.
+    run; only then may ``free_moving`` be true. ``held_back`` is `Progress.held_back`. ``seconds``
+    is its share of its batch's iterating, without compilation. ``is_restarted`` tells that it came
+    from another start than the one that was asked for.
     """
 
     solution: Solution
@@ -80,6 +82,8 @@ class FinishedRun(NamedTuple):
     rule: str
     free_moving: bool
     held_back: bool
+    seconds: float
+    is_restarted: bool = False
 
 
 def _of_lane(tree: PyTree, lane: int) -> PyTree:
@@ -215,6 +219,11 @@ class _Batches:
         advance, *arguments = self._advancing(progress, varied, until)
         return advance(*arguments)
 
+    def _compile_advancing(self, progress: Progress, varied: Term) -> None:
+        """Do no iteration, so that the clock will not count the compilation."""
+        advance, *arguments = self._advancing(progress, varied, 0)
+        jax.block_until_ready(advance(*arguments))
+
     def _finish(self, progress: Progress, lanes: list[Lane]) -> Solution:
         state = progress.state._replace(solver_state=None)
         solver = self.traced.solver
@@ -287,18 +296,23 @@ class _Batches:
         rings = progress.records or {}
         kept = {name: [np.asarray(ring)[:, :0]] for name, ring in rings.items()}
         carried = jax.tree.leaves(random_keys.unwrapped((varied, warm_starts)))
-        key = f"solver-{digest(self.key, starts, *map(np.asarray, carried))}"
+        seconds = 0.0
+        key = f"run-{digest(self.key, starts, *map(np.asarray, carried))}"
         if self.cache is not None and (stored := self.cache.get(key)) is not None:
+            seconds = float(stored.pop(0))
             kept = {name: [stored.pop(0)] for name in kept}
             restored = jax.tree.unflatten(jax.tree.structure(progress), stored)
             progress = random_keys.wrapped(
                 sharding.replicate(restored, self.schedule.mesh), progress
             )
         done, due = int(np.max(progress.state.n_iter)), time.monotonic() + CHECKPOINT_SECONDS
+        if self._unfinished(progress, done):
+            self._compile_advancing(progress, varied)
         while self._unfinished(progress, done) and not self.stop.is_set():
-            until = min(done + self.chunk, self.schedule.max_iter)
+            until, began = min(done + self.chunk, self.schedule.max_iter), time.perf_counter()
             progress = self._advance(progress, varied, until)
             reached = int(np.max(np.asarray(progress.state.n_iter)))
+            seconds += time.perf_counter() - began
             for name, pieces in kept.items():
                 pieces.append(
                     np.asarray(progress.records[name])[:, np.arange(done, reached) % self.chunk]
@@ -308,18 +322,21 @@ class _Batches:
             pausing = self.stop.is_set() or not self._unfinished(progress, done)
             if self.cache is not None and (pausing or time.monotonic() >= due):
                 so_far = [np.concatenate(pieces, axis=1) for pieces in kept.values()]
-                self.cache.put(
-                    key, so_far + jax.device_get(jax.tree.leaves(random_keys.unwrapped(progress)))
-                )
+                leaves = jax.device_get(jax.tree.leaves(random_keys.unwrapped(progress)))
+                self.cache.put(key, [np.array(seconds), *so_far, *leaves])
                 due = time.monotonic() + CHECKPOINT_SECONDS
         if self.stop.is_set():
             return []
-        finished = self._finished(progress, lanes, kept)
+        finished = self._finished(progress, lanes, kept, seconds)
         report(0, True)
         return finished[: len(self.lanes) - first]
 
     def _finished(
-        self, progress: Progress, lanes: list[Lane], kept: dict[str, list[np.ndarray]]
+        self,
+        progress: Progress,
+        lanes: list[Lane],
+        kept: dict[str, list[np.ndarray]],
+        seconds: float,
     ) -> list[FinishedRun]:
         solutions, held_back = self._finish(progress, lanes), np.asarray(progress.held_back)
         records = {name: np.concatenate(pieces, axis=1) for name, pieces in kept.items()}
@@ -332,6 +349,7 @@ class _Batches:
                 hooks_of(solver, own).step_memory(own, lane),
                 *hooks_of(solver).stop_of(own, lane, float(solutions.gradient_norm[lane])),
                 bool(held_back[lane]),
+                seconds / self.schedule.width,
             )
             for lane, n_iter in enumerate(solutions.state.n_iter)
         ]

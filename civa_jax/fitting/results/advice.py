@@ -13,9 +13,7 @@ from civa_jax.errors import ConvergenceWarning, SolverError
 from civa_jax.fitting.results import concerns
 from civa_jax.fitting.results.result import Result
 
-
-def _lost(result: Result) -> tuple[int, ...]:
-    return result._ending.lost if result._ending else ()
+_MCCA = 'init="mcca"'
 
 
 def _try(*remedies: str) -> str:
@@ -24,7 +22,7 @@ def _try(*remedies: str) -> str:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Advice:
-    """The settings of a call, from which its warnings choose the remedies still open.
+    """The settings of one method in a call, from which its warnings choose the remedies still open.
 
     Attributes:
         solver: As the user gave it.
@@ -32,9 +30,10 @@ class Advice:
         dtype: Of the arithmetic.
         moments_dtype: Of R.
         shrinkage: δ.
-        rank: Of the moments; None for the full ones.
         may_start_from_references: Whether there are some, and they were not the start.
-        has_own_code: Whether a term or the density is the user's.
+        may_start_from_mcca: Whether the start was random, and no references guide the method.
+        is_constrained: Whether there is any term.
+        has_own_code: Whether the term or the density is the user's.
     """
 
     solver: Solver
@@ -42,8 +41,9 @@ class Advice:
     dtype: np.dtype
     moments_dtype: np.dtype
     shrinkage: float
-    rank: int | None
     may_start_from_references: bool
+    may_start_from_mcca: bool
+    is_constrained: bool
     has_own_code: bool
 
     @property
@@ -54,10 +54,10 @@ class Advice:
     def _less_rounding(self) -> str:
         return "Raise tol, or use float64." if self.dtype == np.float32 else "Raise tol."
 
-    def _failed(self) -> str:
+    def _failed(self, result: Result) -> str:
         more = 0.1 if self.shrinkage < 0.1 else (1 + self.shrinkage) / 2
         is_single = np.float32 in (self.dtype, self.moments_dtype)
-        lower = "rank='auto'" if self.rank is None else "a lower rank"
+        lower = "rank='auto'" if result.rank is None else "a lower rank"
         precision = ", float64" if is_single else ""
         causes = []
         if self.has_own_code:
@@ -77,7 +77,8 @@ class Advice:
         said = "did not converge: no step lowers the cost"
         # A line search ends by rounding at a gradient of about the root of the precision.
         if not self.has_own_code or result.gradient_norm < 100 * np.finfo(self.dtype).eps ** 0.5:
-            return f"{said} within rounding. {self._less_rounding}"
+            or_mcca = f" Or try {_MCCA}." if self.may_start_from_mcca else ""
+            return f"{said} within rounding. {self._less_rounding}{or_mcca}"
         return (
             f"{said}, as happens at a kink. Smooth the term, as with jnp.sqrt(x**2 + 1e-4) for "
             'jnp.abs(x), or use solver="sweep".'
@@ -96,12 +97,14 @@ class Advice:
         if result.violation:
             return f"{said}, with a constraint still broken. Raise max_iter, or ask for less."
         remedies = ["Raise max_iter", *hooks_of(self.solver).remedies_when_slow]
+        if self.may_start_from_mcca:
+            remedies.append(f"try {_MCCA}")
         return f"{said}. {', or '.join(remedies)}."
 
     def _infeasible(self) -> str:
         return (
-            "has a constraint that is infeasible: it was still broken when it outweighed all else. "
-            f"Ask for less, or if it can be met somewhere far off, try {self._other_start}."
+            "has a constraint that is infeasible: it was still broken when it outweighed all else, "
+            "also from other starts. Ask for less, or if some point meets it, give that as init."
         )
 
     def _far(self, result: Result) -> str:
@@ -110,12 +113,19 @@ class Advice:
             return f"{said}: the rule is too loose. Lower tol."
         if result.term_state is None or result.multipliers:
             remedies.insert(0, 'solver="quasi-newton" (with init=result, fit goes on from here)')
-        advice = _try(*remedies, "a smaller weight")
+        if self.may_start_from_mcca:
+            remedies.insert(0, _MCCA)
+        if self.is_constrained:
+            remedies.append("a smaller weight")
+        advice = _try(*remedies)
         return f"{said}: the steps shrank before the minimum was reached. {advice}"
 
     def _of_concern(self, concern: str, result: Result) -> str | None:
         if concern == concerns.FAR:
             return self._far(result)
+        # Beside references, free components only take up the rest, so the entry is enough.
+        if concern == concerns.UNIDENTIFIABLE and self.is_constrained:
+            return None
         signed = "an init of the right signs"
         signed = self._other_start if self.may_start_from_references else signed
         return {
@@ -129,6 +139,15 @@ class Advice:
             concerns.UNMET: "stopped with similarities below their threshold, and with the "
             "multipliers still rising. The data may not allow that much: try a lower threshold, "
             "or ar-civa, which finds its own.",
+            concerns.POOR_START: "met the stopping rule at a higher cost than multiset CCA has "
+            f"before any step, as happens on data with little noise. {_try(_MCCA)}",
+            concerns.UNIDENTIFIABLE: "found sources that are unidentifiable: their covariances "
+            "between subjects differ by no more than chance, so any mixture of them fits as well. "
+            "See result.interference, and "
+            "try references, a density other than the Gaussian, or more samples.",
+            concerns.BY_CHANCE: "has references that match the data only by chance, so their "
+            "components' labels mean nothing. See that both have the same samples in the same "
+            "order, or leave those references out.",
         }.get(concern)
 
     def _texts(self, result: Result) -> list[tuple[str, str]]:
@@ -136,37 +155,39 @@ class Advice:
         by_status = {
             Status.MAX_ITER: self._unfinished,
             Status.STALLED: self._stalled,
-            Status.FAILED: lambda _: self._failed(),
+            Status.FAILED: self._failed,
             Status.INFEASIBLE: lambda _: self._infeasible(),
         }.get(result.status)
-        kinds = [*result.concerns, concerns.LOST] if _lost(result) else result.concerns
+        kinds = [concerns.parsed(concern)[0] for concern in result.concerns]
         found = [(result.status.name, by_status and by_status(result))]
         found += [(kind, self._of_concern(kind, result)) for kind in kinds]
         return [(kind, text) for kind, text in found if text]
 
-    def report(self, results: Sequence[Result]) -> None:
-        """Warn of runs that did not converge or have concerns, and raise if none is usable."""
-        if all(result.failed for result in results):
-            raise SolverError(f"{results[0].method} {self._failed()}")
-        affected, is_grid = defaultdict(list), len({result.label for result in results}) > 1
-        for result in results:
-            for trouble in self._texts(result):
-                affected[trouble].append(result)
-        for (kind, text), ended in affected.items():
-            which = listed(dict.fromkeys(each.label if is_grid else each.method for each in ended))
-            if len(results) > 1:
-                seeds = sorted({result.seed for result in ended})
-                which = f"{len(ended)} of {len(results)} runs ({which}; seeds {seeds})"
-            warn_caller(f"{which} {text}{_details(kind, ended)}", ConvergenceWarning)
+
+def report(advised: Sequence[tuple[Advice, Result]]) -> None:
+    """Warn of runs that did not converge or have concerns, and raise if none is usable."""
+    if all(result.failed for _, result in advised):
+        advice, result = advised[0]
+        raise SolverError(f"{result.method} {advice._failed(result)}")
+    affected, is_grid = defaultdict(list), len({result.label for _, result in advised}) > 1
+    for advice, result in advised:
+        for trouble in advice._texts(result):
+            affected[trouble].append(result)
+    for (kind, text), ended in affected.items():
+        which = listed(dict.fromkeys(each.label if is_grid else each.method for each in ended))
+        if len(advised) > 1:
+            seeds = sorted({result.seed for result in ended})
+            which = f"{len(ended)} of {len(advised)} runs ({which}; seeds {seeds})"
+        warn_caller(f"{which} {text}{_details(kind, ended)}", ConvergenceWarning)
 
 
 def _details(kind: str, ended: list[Result]) -> str:
     if kind == Status.FAILED.name:
         return " They are left out of the selection."
-    if kind == concerns.LOST:
-        lost = {component for result in ended for component in _lost(result)}
-        return f" Counting from 0, it is component {listed(sorted(lost))}."
-    if kind in (concerns.POOR, concerns.SIGNS, concerns.UNMET):
+    named = (concerns.parsed(concern) for result in ended for concern in result.concerns)
+    if components := {each for own_kind, own in named if own_kind == kind for each in own}:
+        return f" Counting from 0, it is component {listed(sorted(components))}."
+    if kind in (concerns.POOR, concerns.POOR_START, concerns.SIGNS, concerns.UNMET):
         return ""
     violation = max(result.violation for result in ended)
     steepness = f" The gradient norm reached {max(result.gradient_norm for result in ended):.2g}."

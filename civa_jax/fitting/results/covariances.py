@@ -31,6 +31,15 @@ def rescaled(covariances: HostCovariances, factors: np.ndarray) -> HostCovarianc
     return scaled
 
 
+def sum_of_squares(covariances: HostCovariances) -> float:
+    """Return that of all entries."""
+    if not isinstance(covariances, LowRankCovariances):
+        return float(np.vdot(covariances, covariances))
+    own, loadings = covariances.own, covariances.loadings
+    on_diagonal = own * (own + 2 * np.vecdot(loadings, loadings))
+    return float(on_diagonal.sum() + ((loadings.mT @ loadings) ** 2).sum())
+
+
 def agreeing(
     covariances: HostCovariances, component: int | np.integer, known: np.ndarray
 ) -> np.ndarray:

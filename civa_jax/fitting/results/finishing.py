@@ -1,7 +1,7 @@
 """From the solver's last point to a `Result`: its order, its signs, and its concerns."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -15,14 +15,16 @@ from civa_jax.core.terms.base import Term, hard_constraints, is_hard, unfolded
 from civa_jax.core.terms.lagrangian import (
     OWN_PARAMETERS,
     next_multipliers,
+    violations,
 )
 from civa_jax.core.terms.temporal import is_temporal
 from civa_jax.core.terms.threshold_free import is_unconstrained
-from civa_jax.core.terms.thresholded import is_thresholded, shortfall
+from civa_jax.core.terms.thresholded import follows_references, is_thresholded, shortfall
+from civa_jax.fitting.data.views import Reduced
 from civa_jax.fitting.engine.host_loop import FinishedRun
 from civa_jax.fitting.engine.problem import Problem
 from civa_jax.fitting.results import concerns
-from civa_jax.fitting.results.covariances import rearranged
+from civa_jax.fitting.results.covariances import HostCovariances, rearranged
 from civa_jax.fitting.results.order_and_signs import component_signs, reference_order
 from civa_jax.fitting.results.result import Ending, Result
 from civa_jax.fitting.tracing import random_keys
@@ -56,14 +58,14 @@ def settings_of(term: Term) -> dict[str, PyTree]:
 
 def _of_constraints(term: Term, state: PyTree) -> dict[str, Any]:
     """Return the fields of a result that tell how its hard constraints stand."""
-    violations, multipliers = [0.0], dict[str, np.ndarray]()
+    broken_by, multipliers = [0.0], dict[str, np.ndarray]()
     for place, (factor, part, own) in enumerate(hard_constraints(term, state)):
         equality = np.asarray(part.params["equality"])
         if factor != 0:
-            violations.append(np.where(equality, np.abs(own.values), -own.values).max())
+            broken_by.append(violations(part, own).max())
         name = f"{part.name} {place + 1}" if part.name in multipliers else part.name
         multipliers[name] = np.asarray(factor * next_multipliers(own, equality) + 0)
-    return {"violation": float(np.max(violations)) + 0, "multipliers": multipliers}
+    return {"violation": float(np.max(broken_by)) + 0, "multipliers": multipliers}
 
 
 def _ignores_order(problem: Problem, white: np.ndarray, order: np.ndarray, state: PyTree) -> bool:
@@ -107,13 +109,13 @@ def _held_by_term(
     return held
 
 
-def _concerns(
+def _concerns_of_run(
     finished: FinishedRun,
     problem: Problem,
     correlations: np.ndarray,
-    lost: tuple[int, ...],
+    is_lost: np.ndarray,
     are_opposed: bool,
-    rivals: Sequence[tuple[float, float]],
+    rivals: concerns.Rivals,
 ) -> Iterator[str]:
     solution = finished.solution
     own, state = np.diagonal(correlations, axis1=1, axis2=2), solution.state
@@ -128,13 +130,42 @@ def _concerns(
         yield concerns.UNMET
     # A thresholded term keeps changing its pull, so its gradient need not vanish.
     fixed = not any(map(is_thresholded, problem.constraint.term.parts))
-    steep = fixed and finished.rule != "settled" and solution.gradient_norm > FAR_GRADIENT
-    if steep and problem.stationarity(state.demixing, state.term_state).is_far:
-        yield concerns.FAR
-    if lost:
-        yield f"{concerns.LOST}: {', '.join(map(str, lost))}"
-    elif any(cost < solution.iva_cost and mean > np.abs(own).mean() for cost, mean in rivals):
+    if fixed and finished.rule != "settled" and solution.gradient_norm > FAR_GRADIENT:
+        if problem.stationarity(state.demixing, state.term_state).is_far:
+            yield concerns.FAR
+        elif rivals.mcca_cost is not None and rivals.mcca_cost() < solution.iva_cost:
+            yield concerns.POOR_START
+    if is_lost.any():
+        yield from concerns.with_components(concerns.LOST, is_lost)
+    elif any(
+        cost < solution.iva_cost and mean > np.abs(own).mean()
+        for cost, mean in rivals.from_references
+    ):
         yield concerns.POOR
+
+
+def _told_apart_by_covariances(problem: Problem) -> np.ndarray:
+    """Mark the (N,) components that nothing but Σ is known to separate."""
+    term, size = problem.constraint.term, problem.moments.n_components
+    is_known = all(is_unconstrained(part) or follows_references(part) for part in term.parts)
+    if problem.density is not None or problem.stamps or not is_known:
+        return np.zeros(size, bool)
+    return np.ones(size, bool) if is_unconstrained(term) else ~_signed_by_references(problem)
+
+
+def _concerns_of_data(
+    problem: Problem, moments: AnyMoments, covariances: HostCovariances, is_at_minimum: bool
+) -> Iterator[str]:
+    """Yield what no solver could mend. Away from a minimum, mixtures would have alike Σ."""
+    n_voxels, free = int(moments.n_voxels), _told_apart_by_covariances(problem)
+    # At a low rank, chance makes covariances differ by another amount than the rule allows for.
+    if is_at_minimum and free.sum() > 1 and isinstance(covariances, np.ndarray):
+        free[free] = concerns.unidentifiable(covariances[free], n_voxels)
+        yield from concerns.with_components(concerns.UNIDENTIFIABLE, free)
+    if moments.n_references:
+        reference = np.asarray(moments.reference)
+        by_chance = concerns.matched_by_chance(reference, problem.heeded, covariances, n_voxels)
+        yield from concerns.with_components(concerns.BY_CHANCE, by_chance)
 
 
 def make_result(
@@ -146,12 +177,10 @@ def make_result(
     seed: int,
     density: str,
     may_reorder: bool,
-    rivals: Sequence[tuple[float, float]],
+    rivals: concerns.Rivals,
+    data: Reduced,
 ) -> Result:
-    """Order and sign a solution as far as its cost allows, in the coordinates of the data.
-
-    ``rivals`` are the IVA cost and mean similarity of points that the run should have beaten.
-    """
+    """Order and sign a solution as far as its cost allows, in the coordinates of the data."""
     solution, constraint = finished.solution, problem.constraint.term
     status, n_iter = Status(int(solution.state.status)), int(solution.state.n_iter)
     white, covariances = jax.tree.map(np.asarray, (solution.state.demixing, solution.covariances))
@@ -185,7 +214,13 @@ def make_result(
         signs[:, held] = 1
     signed, converged = white * signs[:, :, None], status == Status.CONVERGED
     correlations = heeded @ signed.mT
-    is_lost = may_be_lost and converged and concerns.lost_references(correlations)
+    is_lost = np.asarray(may_be_lost and converged and concerns.lost_references(correlations))
+    doubts = list(_concerns_of_run(finished, problem, correlations, is_lost, are_opposed, rivals))
+    if status != Status.FAILED:
+        is_at_minimum = converged and not doubts and not finished.free_moving
+        doubts += _concerns_of_data(problem, moments, covariances, is_at_minimum)
+    if finished.is_restarted:
+        doubts.append(concerns.RESTARTED)
     lost = tuple(np.flatnonzero(is_lost).tolist())
     similarities = np.abs((reference * white[:, :count]).sum(axis=-1))
     ending = Ending(
@@ -207,9 +242,12 @@ def make_result(
         gradient_norm=float(solution.gradient_norm),
         similarities=np.where(reference.any(axis=-1), similarities, np.nan).astype(white.dtype),
         covariances=rearranged(covariances, slice(None), signs),
-        concerns=tuple(_concerns(finished, problem, correlations, lost, are_opposed, rivals)),
+        concerns=tuple(doubts),
         history=finished.history,
         term_state=jax.tree.map(np.array, random_keys.unwrapped(state)),
         **_of_constraints(constraint, state),
+        n_voxels=int(moments.n_voxels),
+        means=data.means,
+        axes=data.axes,
         _ending=ending,
     )

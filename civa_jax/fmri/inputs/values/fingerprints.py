@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from civa_jax.series.scaling import principal_axes
+from civa_jax.fitting.data.whitening import principal_axes
 
 FEWEST_VOLUMES, _FEWEST_PLACES = 16, 30
 _SKETCH, _WINDOW = 24, 48
