@@ -40,6 +40,7 @@ from civa_jax.simulation.noisy_scans import NoisySimulation, simulate_scans
 from civa_jax.studies.lambda_choice import LambdaPath, lambda_path
 from civa_jax.studies.likeness import Subgroups, find_subgroups, group_likeness
 from civa_jax.studies.resampling import Stability, fit_resamples
+from civa_jax.studies.simulation_study import fit_simulations
 
 __all__ = [
     "CivaWarning",
@@ -80,6 +81,7 @@ __all__ = [
     "fit_resamples",
     "fit_runs",
     "fit_series",
+    "fit_simulations",
     "group_likeness",
     "isi",
     "iva_g",

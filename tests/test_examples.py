@@ -27,6 +27,7 @@ GAPS = {
     "pipeline_speed": "survey reduction evidence moments solve maps report peak_gb iterations "
     "reading writing cores_busy",
     "real_data": "significant_pairs within_domains share_first_higher",
+    "separability": "isi_if_told isi_if_not",
     "speed": "compile_s iterations iteration_s solution_s cost joint_isi peak_gb",
     "subgroups": "false_subgroups false_likeness found_subgroups found_likeness",
     "subject_networks": "n_components applied_mean applied_lowest",

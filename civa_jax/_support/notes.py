@@ -11,6 +11,8 @@ from typing import Any
 
 from civa_jax.errors import CivaWarning
 
+# Their frames can lie between the user's line and ours.
+_BETWEEN = "jax", "contextlib"
 _gathered = contextvars.ContextVar[list[str] | None]("warnings", default=None)
 
 
@@ -19,7 +21,7 @@ def at_callers_line(category: type[Warning]) -> Callable[[Any], None]:
     frames = [frame for frame, _ in traceback.walk_stack(inspect.currentframe())]
     packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames]
     outermost = max(at for at, name in enumerate(packages) if name == "civa_jax")
-    beyond = (at for at in range(outermost + 1, len(frames)) if packages[at] != "jax")
+    beyond = (at for at in range(outermost + 1, len(frames)) if packages[at] not in _BETWEEN)
     frame = frames[next(beyond, outermost)]
     place = frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "")
     shown = frame.f_globals.setdefault("__warningregistry__", {})

@@ -44,7 +44,7 @@ def realigned(
 
 def _meets_constraints(problem: Problem, run: FinishedRun) -> bool:
     state = run.solution.state
-    return state.status != Status.FAILED and all(
+    return int(state.status) != Status.FAILED and all(
         factor == 0 or (violations(part, own) <= part.params["tol"] * own.scales).all()
         for factor, part, own in hard_constraints(problem.constraint.term, state.term_state)
     )

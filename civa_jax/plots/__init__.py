@@ -9,6 +9,7 @@ from civa_jax.plots.runs import (
     plot_lambda_path,
     plot_thresholds,
 )
+from civa_jax.plots.scores import plot_scores
 from civa_jax.plots.subjects import plot_covariance
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "plot_fnc",
     "plot_lambda_path",
     "plot_maps",
+    "plot_scores",
     "plot_similarities",
     "plot_spectra",
     "plot_t_matrix",

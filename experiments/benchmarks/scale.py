@@ -13,10 +13,10 @@ import civa_jax
 from civa_jax._support.cache import ArrayCache
 from civa_jax._support.validation import standardised
 from civa_jax.simulation.hybrid import HybridSubjects
+from civa_jax.simulation.truth import Truth
 from experiments.helpers.distributed import sharded_against_alone
 from experiments.helpers.harness import PAPER_VOXELS, Experiment, timed
 from experiments.helpers.measuring import isolated, peak_gigabytes
-from experiments.helpers.truth import Truth
 
 
 class CachedSubjects:
@@ -50,7 +50,7 @@ def _fit(folder: Path, references: np.ndarray, truth: Truth, in_memory: bool) ->
         lambda: civa_jax.fit(moments, solver="quasi-newton", init="references", cache=cache)
     )
     row |= {"solve_s": solving, "iterations": result.n_iter, "peak_gb": peak_gigabytes()}
-    return row | truth.scores(result.demixing, len(references), match=False)
+    return row | truth.scores(result.demixing, len(references))
 
 
 def _case(maps: np.ndarray, n_subjects: int, n_references: int, in_memory: bool) -> dict[str, Any]:
@@ -60,7 +60,7 @@ def _case(maps: np.ndarray, n_subjects: int, n_references: int, in_memory: bool)
             sources = subjects.sources(index)
             covariances.append(np.cov(sources))
             ArrayCache(folder).put(f"subject-{index}", [(mixing @ sources).astype(np.float32)])
-        truth = Truth.of(subjects.mixing, np.array(covariances))
+        truth = Truth(subjects.mixing, np.array(covariances), bound=None)
         return isolated(_fit, Path(folder), maps[:n_references], truth, in_memory)
 
 

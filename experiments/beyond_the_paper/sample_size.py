@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 import civa_jax
 from civa_jax.fitting.data.sample_size import voxels_per_sample
 from civa_jax.fitting.data.whitening import fit_whitener
+from civa_jax.simulation.truth import Truth
 from experiments.helpers.harness import Experiment, Rows
-from experiments.helpers.truth import truth_of
 
 SHRINKAGES = (0.0, 0.01, 0.03, 0.1, 0.3)
 
@@ -23,7 +23,7 @@ def _case(maps: np.ndarray, n_subjects: int, smoothing: float, n_seeds: int) -> 
         data = civa_jax.simulate_hybrid(maps, n_subjects=n_subjects, smoothing=smoothing, seed=seed)
         white = [fit_whitener(each, "x").apply(each) for each in data.x[:3]]
         independent = n_voxels / voxels_per_sample(white, [(slice(1, None), slice(-1))])
-        used, truth = size - 2, truth_of(data)
+        used, truth = size - 2, Truth.of(data)
         with warnings.catch_warnings(action="ignore", category=civa_jax.CivaWarning):
             moments = civa_jax.prepare(data.x, data.references[:used])
             for shrinkage in SHRINKAGES:
@@ -34,7 +34,7 @@ def _case(maps: np.ndarray, n_subjects: int, smoothing: float, n_seeds: int) -> 
                 except civa_jax.SolverError:
                     rows.append(row | {"failed": 1})
                 else:
-                    rows.append(row | {"failed": 0} | truth.scores(result.demixing, used, False))
+                    rows.append(row | {"failed": 0} | truth.scores(result.demixing, used))
     return rows
 
 

@@ -1,6 +1,7 @@
 """What every experiment shares: its arguments, resumable cells, references and output."""
 
 import argparse
+import functools
 import json
 import time
 from collections.abc import Callable
@@ -12,12 +13,21 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import civa_jax
+from civa_jax import plots
 from civa_jax._support.cache import ArrayCache, digest
 from civa_jax._support.devices import share_gpu
 
 PAPER_VOXELS = 58_515
 METHODS = ("iva-g", "civa-fixed", "pt-civa", "ar-civa", "tf-civa")
 Rows = list[dict[str, Any]]
+
+
+@functools.cache
+def _code() -> str:
+    """Hash the package and the experiments, so that no edited method is found by its old name."""
+    folders = Path(civa_jax.__file__).parent, Path(__file__).parents[1]
+    files = [path for folder in folders for path in sorted(folder.rglob("*.py"))]
+    return digest(*(path.read_bytes() for path in files))
 
 
 class Experiment:
@@ -69,14 +79,28 @@ class Experiment:
         return chosen[:n_references]
 
     def cell(self, key: tuple[Any, ...], compute: Callable[[], Any]) -> Any:
-        """Return a JSON value, from an earlier run with the same key if there is one."""
-        name = digest(civa_jax.__version__, *key)
+        """Return a JSON value, from an earlier run with the same key, flags and code if any."""
+        flags = {flag: value for flag, value in vars(self.args).items() if flag != "fresh"}
+        name = digest(_code(), flags, *key)
         stored = None if self.args.fresh else self._cells.get(name)
         if stored is None:
             stored = [np.array(json.dumps(compute(), default=lambda value: value.tolist()))]
             self._cells.put(name, stored)
         print("done:", *(part for part in key if isinstance(part, str | int | float)), flush=True)
         return json.loads(stored[0].item())
+
+    @property
+    def cache(self) -> Path | None:
+        """The folder in which fits find their runs again by content; None under ``--fresh``."""
+        return None if self.args.fresh else self.folder
+
+    def save_scores(self, table: pd.DataFrame, *conditions: str) -> None:
+        """Write the means and the figure of a table from `civa_jax.fit_simulations`."""
+        figure = plots.plot_scores(table)
+        shown = table.drop(columns=["dataset", "seed", "is_best"]).dropna(axis=1, how="all")
+        means = shown.groupby([*conditions, "method"], sort=False).mean(numeric_only=True)
+        self.save_table(means.reset_index())
+        self.save_figure(figure)
 
     def save_table(self, table: pd.DataFrame, name: str = "table") -> None:
         """Print a table and write it as TSV."""
@@ -99,23 +123,10 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
 def line_panels(
     table: pd.DataFrame, x: str, lines: str, panels: dict[str, str], x_label: str, log_x: bool
 ) -> Figure:
-    """Draw the mean of each column in ``panels`` against ``x``, with one standard deviation."""
-    figure = Figure(figsize=(3.5 * len(panels), 3.6), layout="constrained")
-    grid = figure.subplots(1, len(panels), squeeze=False)[0]
-    for axes, (column, label) in zip(grid, panels.items(), strict=True):
-        for marker, (name, rows) in zip(
-            "osD^vP<>X*", table.groupby(lines, sort=False), strict=False
-        ):
-            values = rows.groupby(x)[column]
-            mean, spread = values.mean(), values.std().fillna(0)
-            axes.errorbar(mean.index, mean, spread, marker=marker, ms=4, capsize=2, label=name)
-        axes.set(xlabel=x_label, ylabel=label, xscale="log" if log_x else "linear")
-        ticks = sorted(table[x].unique())
-        ticks = ticks[:: 1 + len(ticks) // 7]
-        axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
-        axes.minorticks_off()
-        axes.grid(alpha=0.25)
-    handles, labels = grid[0].get_legend_handles_labels()
-    columns = 2 if max(map(len, labels)) > 16 else 5
-    figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
+    """Draw the mean of each column in ``panels`` against ``x``, under labels of our own."""
+    figure = plots.plot_scores(table, x, panels, lines=lines)
+    for axes in figure.axes:
+        axes.set_xlabel(x_label)
+        if log_x and axes.get_xscale() != "log":
+            axes.set_xscale("log")
     return figure

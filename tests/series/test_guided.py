@@ -155,7 +155,7 @@ def test_a_term_reaches_the_one_person_that_it_is_about(scans, own):
 def test_the_maps_meet_a_hard_lower_bound(scans):
     free = fit_series(scans.series, scans.references, method="iva-g", **OWN)
     bound = civa_jax.constraint(lambda estimate: estimate.similarities - 0.35)
-    fitted = fit_series(scans.series, scans.references, method=bound, settle=0, **OWN)
+    fitted = fit_series(scans.series, scans.references, method=bound, **OWN)
     lowest, bounded = ((each.maps * scans.references).mean(axis=2).min() for each in (free, fitted))
     assert fitted.result.converged
     assert lowest < 0.35 < bounded

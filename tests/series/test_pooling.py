@@ -111,7 +111,8 @@ def test_pooling_is_the_formula_of_the_manual():
 
 def test_noise_gets_far_less_weight_than_networks(scans, fitted):
     noise = np.random.default_rng(0).normal(size=scans.series.shape)
-    by_chance = fit_series(noise, scans.references, preset="cohort").own_share
+    with pytest.warns(civa_jax.ConvergenceWarning, match="only by chance"):
+        by_chance = fit_series(noise, scans.references, preset="cohort").own_share
     assert by_chance.mean() < 0.08 < fitted.own_share.min()
 
 

@@ -39,6 +39,7 @@ from civa_jax.fitting.tracing.compiling import Effort, Program
 from civa_jax.fitting.tracing.stamps import Stamps
 
 CHECKPOINT_SECONDS = 10.0
+_CHECKPOINT_LAYOUT = "seconds, records, progress"
 _FLOPS_PER_CHUNK = 5e9
 _SUBJECTS_FOR_BLAS_THREADS = 300
 
@@ -297,7 +298,7 @@ class _Batches:
         kept = {name: [np.asarray(ring)[:, :0]] for name, ring in rings.items()}
         carried = jax.tree.leaves(random_keys.unwrapped((varied, warm_starts)))
         seconds = 0.0
-        key = f"run-{digest(self.key, starts, *map(np.asarray, carried))}"
+        key = f"solver-{digest(_CHECKPOINT_LAYOUT, self.key, starts, *map(np.asarray, carried))}"
         if self.cache is not None and (stored := self.cache.get(key)) is not None:
             seconds = float(stored.pop(0))
             kept = {name: [stored.pop(0)] for name in kept}

@@ -142,9 +142,9 @@ class Advice:
             concerns.POOR_START: "met the stopping rule at a higher cost than multiset CCA has "
             f"before any step, as happens on data with little noise. {_try(_MCCA)}",
             concerns.UNIDENTIFIABLE: "found sources that are unidentifiable: their covariances "
-            "between subjects differ by no more than chance, so any mixture of them fits as well. "
-            "See result.interference, and "
-            "try references, a density other than the Gaussian, or more samples.",
+            "between subjects differ by no more than chance would make them, so they may be "
+            "mixtures. See result.interference, and try references, a density other than the "
+            "Gaussian, or more samples.",
             concerns.BY_CHANCE: "has references that match the data only by chance, so their "
             "components' labels mean nothing. See that both have the same samples in the same "
             "order, or leave those references out.",

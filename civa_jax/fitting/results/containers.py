@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import PyTree
@@ -10,10 +10,16 @@ from jaxtyping import PyTree
 from civa_jax._support import archive, display
 from civa_jax.core import consistency
 from civa_jax.core.moments import AnyMoments
+from civa_jax.core.simulation import Simulation
 from civa_jax.errors import SolverError
+from civa_jax.fitting.results import tables
 from civa_jax.fitting.results.result import Ending as Ending  # where older pickles look
 from civa_jax.fitting.results.result import Result
 from civa_jax.metrics import NUMPY
+from civa_jax.simulation.truth import Truth
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -73,6 +79,17 @@ class Runs(Sequence[Result], archive.Saving):
         """The term's parameters that are numbers or short arrays."""
         return self.results[0].settings
 
+    def _tidy_rows(self, truth: Truth | None) -> list[tables.Row]:
+        best = None if self.failed.all() else self.best_index
+        return [
+            tables.run_row(run, float(self.cross_joint_isi[index]), index == best, truth)
+            for index, run in enumerate(self.results)
+        ]
+
+    def to_frame(self, truth: Simulation | None = None) -> "pd.DataFrame":
+        """Return a pandas table with a row for each run, scored against any ``truth``."""
+        return RunsGrid([self]).to_frame(truth)
+
     def _row(self) -> dict[str, object]:
         row: dict[str, object] = {
             "method": self[0].label,
@@ -112,6 +129,15 @@ class Runs(Sequence[Result], archive.Saving):
 
 class RunsGrid(list[Runs], archive.Saving):
     """What `fit_grid` returns: a list with the `Runs` of each method."""
+
+    def to_frame(self, truth: Simulation | None = None) -> "pd.DataFrame":
+        """Return a pandas table with a row for each run, scored against any ``truth``.
+
+        The terms' numbers come first, so that `civa_jax.plots.plot_scores` draws against them.
+        """
+        known = None if truth is None else Truth.of(truth)
+        rows = [runs._tidy_rows(known) for runs in self]
+        return tables.with_methods([runs[0] for runs in self], rows)
 
     def _repr_html_(self) -> str:
         return display.table(
