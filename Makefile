@@ -7,7 +7,7 @@ PYTEST := pytest -n 2 --dist worksteal
 # Tests start many processes, and without cached bytecode each would compile JAX's source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test examples colab notebooks docs lint lock
+.PHONY: demo test examples colab pure notebooks docs lint lock
 
 demo: $(VENV)/installed
 	$(BIN)/civa demo --out civa-demo --overwrite
@@ -31,6 +31,15 @@ colab: $(VENV)/installed
 	.venv-colab/bin/pip install --quiet --no-compile --constraint $(COLAB_VERSIONS) --editable . \
 		beartype hypothesis pytest pytest-timeout pytest-xdist
 	.venv-colab/bin/$(PYTEST) -m "not example" tests/core tests/fitting tests/studies
+
+# The manual's install line for civa_jax.pure alone, and the study in its docstring.
+pure:
+	$(PYTHON) -m venv --clear .venv-pure
+	.venv-pure/bin/pip install --quiet --no-compile --constraint requirements-dev.lock \
+		jax optax chex numpy jaxtyping
+	.venv-pure/bin/pip install --quiet --no-deps .
+	.venv-pure/bin/python -P -c "import doctest, sys; from civa_jax import pure; \
+		found = doctest.testmod(pure); sys.exit(found.failed or not found.attempted)"
 
 notebooks: $(VENV)/installed
 	PATH="$(abspath $(BIN)):$$PATH" python notebooks/refresh.py

@@ -19,14 +19,14 @@ PARTS = {
     "How-to guides": (
         "how-to",
         "your-own-scans surfaces-and-parcels group-tests connectivity prediction tasks "
-        "large-cohorts write-a-term judge-on-scans gallery write-a-solver consistency densities "
-        "derivatives",
+        "large-cohorts write-a-term compare-on-simulations judge-on-scans gallery write-a-solver "
+        "consistency densities derivatives other-data accelerators",
     ),
     "Notebooks": ("", "/notebooks/*"),
     "Explanations": (
         "explanations",
         "methods low-rank guided refinement pooling dual-regression judging evidence likeness "
-        "dynamics too-few-voxels paper-results speed",
+        "dynamics separability too-few-voxels paper-results speed",
     ),
     "Reference": (
         "reference",

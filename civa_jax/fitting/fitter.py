@@ -282,8 +282,8 @@ class Fitter:
         has_two_stages = problems[0].density is not None and isinstance(self.init, str)
         if has_two_stages:
             lanes = [Lane(dataclasses.replace(o.problem, density=None), o.start) for o in lanes]
-        if resolve.is_named(self.init, "mcca"):  # the sweep's long first steps would lose it
-            lanes = [warm_starts.warm_lane(o.problem, solver, o.start(), None) for o in lanes]
+        if resolve.is_named(self.init, "mcca"):
+            lanes = [warm_starts.mcca_lane(o.problem, solver, o.start()) for o in lanes]
         finished = self._solve(solver, lanes, eased=True, recorded=not has_two_stages)
         if not has_two_stages:
             return finished

@@ -6,12 +6,13 @@ import numpy as np
 
 from civa_jax.core.solvers.base import Status
 from civa_jax.core.terms.base import hard_constraints
-from civa_jax.core.terms.lagrangian import pulled_start, violations
+from civa_jax.core.terms.lagrangian import Lagrange, pulled_start, violations
 from civa_jax.fitting.data import density_voxels
 from civa_jax.fitting.engine.host_loop import FinishedRun
 from civa_jax.fitting.engine.problem import Problem
 
 _MOST_REALIGNMENTS = 3
+_STIFFNESS_OF_A_TRAP = 1e4
 # Runs each problem from a start near its end.
 SolveFrom = Callable[[Sequence[tuple[Problem, np.ndarray]]], list[FinishedRun]]
 
@@ -42,12 +43,22 @@ def realigned(
     return best
 
 
-def _meets_constraints(problem: Problem, run: FinishedRun) -> bool:
-    state = run.solution.state
-    return int(state.status) != Status.FAILED and all(
-        factor == 0 or (violations(part, own) <= part.params["tol"] * own.scales).all()
-        for factor, part, own in hard_constraints(problem.constraint.term, state.term_state)
-    )
+def _broken(problem: Problem, run: FinishedRun) -> list[Lagrange]:
+    """Return the states of the hard constraints that a run does not meet."""
+    return [
+        own
+        for factor, part, own in hard_constraints(
+            problem.constraint.term, run.solution.state.term_state
+        )
+        if factor != 0 and not (violations(part, own) <= part.params["tol"] * own.scales).all()
+    ]
+
+
+def _is_trapped(problem: Problem, run: FinishedRun) -> bool:
+    """Tell whether a run was found infeasible, or ran out of iterations on its way there."""
+    status = int(run.solution.state.status)
+    is_stiff = any(own.stiffness > _STIFFNESS_OF_A_TRAP for own in _broken(problem, run))
+    return status == Status.INFEASIBLE or (status == Status.MAX_ITER and is_stiff)
 
 
 def made_feasible(
@@ -70,8 +81,8 @@ def made_feasible(
     if from_references is not None:
         ways.insert(0, lambda index: from_references[index]())
     for start_of in ways:
-        stuck = [i for i, run in enumerate(best) if run.solution.state.status == Status.INFEASIBLE]
+        stuck = [i for i, run in enumerate(best) if _is_trapped(problems[i], run)]
         for index, run in _solved({i: start_of(i) for i in stuck}, problems, solve).items():
-            if _meets_constraints(problems[index], run):
+            if run.solution.state.status != Status.FAILED and not _broken(problems[index], run):
                 best[index] = run._replace(is_restarted=True)
     return best

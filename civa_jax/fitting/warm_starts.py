@@ -22,6 +22,8 @@ from civa_jax.fitting.results.containers import Runs
 from civa_jax.fitting.results.result import Result
 from civa_jax.fitting.tracing import random_keys
 
+_LONGEST_STEP_FROM_MCCA = 0.03
+
 
 def earlier_results(init: Any, n_runs: int) -> list[Result] | None:
     """Return the result that each run goes on from, if ``init`` is a result or several."""
@@ -108,6 +110,7 @@ def warm_lane(
     start: np.ndarray,
     state: PyTree,
     earlier: Result | None = None,
+    longest_step: float = 1.0,
 ) -> Lane:
     """Return a run that begins near its end, so the sweep must not take its long first steps.
 
@@ -117,12 +120,18 @@ def warm_lane(
     step: StepMemory | None = None
     if (shortest := hooks_of(solver).shortest_warm_step(problem.term)) is not None:
         stationarity, ending = problem.stationarity(start, state), earlier and earlier._ending
-        step = float(np.clip(np.nan_to_num(2 * stationarity.angle, nan=1), shortest, 1)), np.inf
+        suitable = min(np.nan_to_num(2 * stationarity.angle, nan=1), longest_step)
+        step = float(max(suitable, shortest)), np.inf
         rounding = 1e3 * np.finfo(start.dtype).eps
         same = earlier is not None and np.isclose(stationarity.cost, earlier.cost, rounding, 1e-8)
         if same and ending and ending.step is not None and ending.rules == problem.rules:
             step = ending.step
     return Lane(problem, lambda: start, WarmStart(state, step))
+
+
+def mcca_lane(problem: Problem, solver: Solver, start: np.ndarray) -> Lane:
+    """Return a run from multiset CCA. With little noise, even a suitable step would lose it."""
+    return warm_lane(problem, solver, start, None, longest_step=_LONGEST_STEP_FROM_MCCA)
 
 
 def resumed_lane(problem: Problem, solver: Solver, start: np.ndarray, earlier: Result) -> Lane:

@@ -27,6 +27,7 @@ def test_stability_is_the_correlation_of_matched_sources(data, moments):
         runs = fit_runs(moments, n_runs=2, max_iter=60)
     one, other = (run.sources(data.x) for run in runs)
     np.testing.assert_allclose(runs.stability, np.abs((one * other).mean(-1)).mean(0), atol=1e-9)
+    np.testing.assert_allclose(runs.subject_stability, np.abs((one * other).mean(-1)), atol=1e-9)
 
 
 def test_a_seed_does_not_depend_on_its_batch(moments):
