@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from civa_jax.core.libraries import JAX, EitherArray, Library
-from civa_jax.core.linalg import over_leading_axes
+from civa_jax.core.libraries import JAX, EitherArray, Library, over_leading_axes
 from civa_jax.core.metrics import isi_of_gains
 from civa_jax.core.shapes import AnyArray
 from civa_jax.errors import InputError

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from civa_jax.core.libraries import JAX, EitherArray, Library
-from civa_jax.core.linalg import over_leading_axes
+from civa_jax.core.libraries import JAX, EitherArray, Library, over_leading_axes
 from civa_jax.core.shapes import AnyArray, Number
 
 

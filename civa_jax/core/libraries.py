@@ -7,6 +7,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
@@ -41,3 +42,10 @@ def _matches(scores: Array) -> Array:
 
 
 JAX = Library(jnp, linalg.inverse, lambda matrices: linalg.eigh(matrices)[0], lax.map, _matches)
+
+
+def over_leading_axes(function: Callable[[Array], Any], array: Array, n_own_axes: int) -> Any:
+    """Apply a JAX function of the last so many axes to each entry of the others."""
+    for _ in array.shape[:-n_own_axes]:
+        function = jax.vmap(function)
+    return function(array)

@@ -4,13 +4,15 @@ Two independent batched LAPACK calls in one compiled program can each wait for t
 thread. On jaxlib 0.10 and two cores that hangs for ever, so nothing here is batched on a CPU.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
 from jax.scipy import linalg as jsl
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import PyTree
@@ -20,31 +22,31 @@ from civa_jax.core.shapes import AnyArray
 
 Result = TypeVar("Result")
 _Pair = tuple[Array, Array]
-# The names in a jaxpr of the two calls that `on_stacks` makes.
-SAFE_CALLS = frozenset({"custom_vmap_call", "off_the_cpu"})
-
-
-def over_leading_axes(function: Callable[[Array], Result], array: Array, n_own_axes: int) -> Result:
-    """Apply a function of the last so many axes to each entry of the others."""
-    for _ in array.shape[:-n_own_axes]:
-        function = jax.vmap(function)
-    return function(array)
 
 
 def on_stacks(function: Callable[[Array], Result]) -> Callable[[AnyArray], Result]:
-    """Extend a function of one matrix over any leading axes: as a loop on a CPU, else at once."""
-    single = sequential_vmap(function)
+    """Extend a function of one matrix over any leading axes: as a loop on a CPU, else at once.
 
-    def looped(matrices: Array) -> Result:
-        return over_leading_axes(single, matrices, 2)
+    Those axes and any of ``vmap`` are merged into one. A mapped branch would transpose them, and
+    XLA up to jaxlib 0.10 fails to compile a product of two stacks that are transposed so.
+    """
 
-    @jax.jit
-    def off_the_cpu(matrices: Array) -> Result:
-        return over_leading_axes(function, matrices, 2)
+    @custom_vmap
+    def of_one_stack(stack: Array) -> Result:
+        looped = functools.partial(lax.map, function)
+        return lax.platform_dependent(stack, cpu=looped, default=jax.vmap(function))
 
-    return lambda matrices: lax.platform_dependent(
-        jnp.asarray(matrices), cpu=looped, default=off_the_cpu
-    )
+    def stacked(matrices: AnyArray) -> Result:
+        leading, shape = matrices.shape[:-2], matrices.shape[-2:]
+        results = of_one_stack(jnp.reshape(matrices, (math.prod(leading), *shape)))
+        return jax.tree.map(lambda each: each.reshape(leading + each.shape[1:]), results)
+
+    @of_one_stack.def_vmap
+    def _(n_lanes: int, mapped: list[bool], stacks: Array) -> tuple[Result, PyTree]:
+        results = stacked(stacks)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return stacked
 
 
 def _by_lu(matrix: Array) -> tuple[Array, Array]:
@@ -62,7 +64,7 @@ def _by_cholesky(matrix: Array) -> tuple[Array, Array]:
 def _differentiable(
     factorise: Callable[[Array], tuple[Array, Array]],
 ) -> Callable[[AnyArray], _Pair]:
-    # sequential_vmap has no reverse mode, so the derivatives are given in closed form.
+    # custom_vmap has no reverse mode, so the derivatives are given in closed form.
     function = jax.custom_jvp(on_stacks(factorise))
 
     @function.defjvp

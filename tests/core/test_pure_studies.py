@@ -4,6 +4,7 @@ import itertools
 import subprocess
 import sys
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -195,3 +196,25 @@ def test_it_imports_without_the_other_packages_and_says_what_does_not():
     )
     assert done.stdout == "tf-civa(lam=1)\n"
     assert "Only civa_jax.pure works without it" in done.stderr
+
+
+@pytest.mark.example
+@pytest.mark.parametrize("solver", ["sweep", "quasi-newton"])
+def test_a_study_maps_over_lambdas_data_and_seeds(x64, solver):
+    """The axes differ in length, since XLA has failed on some nested maps only then."""
+
+    def study(key, lam):
+        data = pure.simulate_hybrid(key, n_subjects=6, n_components=5, n_voxels=500)
+        moments = pure.compute_moments(data.x, data.references[:3])
+
+        def run(seed):
+            start = pure.random_start(seed, moments)
+            return pure.solve(start, moments, pure.tf_civa(lam), solver, 3).state.demixing
+
+        runs = jax.vmap(run)(jnp.arange(4))
+        return runs, pure.consistency(runs), pure.joint_isi(runs @ moments.whitening, data.mixing)
+
+    mapped = jax.jit(jax.vmap(jax.vmap(study, (0, None)), (None, 0)))
+    everything = mapped(np.arange(3), np.array([1.0, 4.0]))
+    one = jax.tree.map(lambda each: each[1, 2], everything)
+    chex.assert_trees_all_close(one, jax.jit(study)(2, 4.0), atol=1e-7)

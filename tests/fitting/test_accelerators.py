@@ -45,8 +45,8 @@ def test_factorisations_are_batched_everywhere_but_on_a_cpu(moments, solver):
     for platform in ("cuda", "tpu"):
         text = lowered(platform, moments, solver)
         shapes = factorised_shapes(text)
-        assert {(5, 7, 4, 4), (5, 4, 7, 7)} <= shapes
-        assert min(map(len, shapes)) == 4
+        assert {(5 * 7, 4, 4), (5 * 4, 7, 7)} <= shapes
+        assert min(map(len, shapes)) == 3
         assert "f64" not in text
 
 

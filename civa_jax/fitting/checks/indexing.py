@@ -9,14 +9,13 @@ from jax import Array, lax
 from jax.experimental import checkify
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from civa_jax.core.linalg import SAFE_CALLS
 from civa_jax.core.moments import AnyMoments
 from civa_jax.core.terms.base import Term
 from civa_jax.fitting.tracing.stamps import equations, inner_jaxprs
 from civa_jax.fitting.tracing.traced_term import TracedTerm, traced_forward
 
 # Calls that most terms make, and that need no check.
-_SOUND = {*SAFE_CALLS, "scv_covariances", "diagonal"}
+_SOUND = {"custom_vmap_call", "scv_covariances", "diagonal"}
 
 
 def _must_be_in_bounds(equation: JaxprEqn) -> bool | None:

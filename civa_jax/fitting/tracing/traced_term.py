@@ -16,7 +16,6 @@ from jaxtyping import PyTree
 
 from civa_jax._support import memory, sharding
 from civa_jax.core.estimate import Estimate
-from civa_jax.core.linalg import SAFE_CALLS
 from civa_jax.core.moments import AnyMoments, bulk_of
 from civa_jax.core.shapes import AnyArray
 from civa_jax.core.terms.at_a_point import TermEvaluation, evaluate_term, first_state
@@ -75,7 +74,8 @@ class TracedTerm:
         """The number of its own LAPACK factorisations, which ``vmap`` would batch."""
         if self.jaxpr is None:
             return 0
-        steps = equations(self.jaxpr, skipping=SAFE_CALLS)
+        # The safe calls of core/linalg.py are custom_vmap calls.
+        steps = equations(self.jaxpr, skipping={"custom_vmap_call"})
         return sum(each.primitive.name in _FACTORISATIONS for each in steps)
 
     def run(self, function: Callable[..., PyTree], demixing: AnyArray, *more: PyTree) -> PyTree:
