@@ -17,7 +17,7 @@ LAYERS = """
     core.objective core.solvers core.choices core.conversions
     pure metrics simulation
     fitting.argument_types fitting.data fitting.tracing fitting.engine fitting.results
-    fitting.options fitting.warm_starts fitting.restarts fitting.checks fitting
+    fitting.options fitting.warm_starts fitting.restarts fitting.checks fitting.runner fitting
     options studies series plots judging loading _public __init__
     fmri.cluster fmri.files fmri.spaces fmri.spaces.formats
     fmri.inputs fmri.inputs.finding fmri.inputs.identity fmri.inputs.templates fmri.inputs.runs

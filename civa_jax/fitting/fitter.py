@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -19,7 +18,6 @@ from civa_jax._support.arguments import (
     refuse_unknown,
     whole_number,
 )
-from civa_jax._support.cache import ArrayCache
 from civa_jax._support.notes import warn_caller
 from civa_jax._support.precision import precise
 from civa_jax._support.validation import float_dtype
@@ -35,20 +33,19 @@ from civa_jax.errors import InputError
 from civa_jax.fitting import options as resolve
 from civa_jax.fitting import restarts, warm_starts
 from civa_jax.fitting.argument_types import MethodLike, StartLike, Subjects
-from civa_jax.fitting.checks.solver_check import trace_solver
 from civa_jax.fitting.checks.term_check import verify, warn_if_idle
 from civa_jax.fitting.checks.zero_weights import weighted_references, with_stand_ins
 from civa_jax.fitting.data import density_voxels, views
 from civa_jax.fitting.data.preparation import MomentsOptions, data_shape, prepared
 from civa_jax.fitting.data.rank_choice import RankChoice, rank_after_failure
-from civa_jax.fitting.engine.host_loop import FinishedRun, Lane, TracedSolver, run_lanes
+from civa_jax.fitting.engine.host_loop import FinishedRun, Lane
 from civa_jax.fitting.engine.problem import Problem
 from civa_jax.fitting.engine.recording import Recorder
-from civa_jax.fitting.engine.scheduling import plan_schedule
 from civa_jax.fitting.results import advice, concerns
 from civa_jax.fitting.results.containers import Runs, make_runs
 from civa_jax.fitting.results.finishing import make_result, settings_of
 from civa_jax.fitting.results.result import Result
+from civa_jax.fitting.runner import Runner
 from civa_jax.fitting.tracing.stamps import is_users
 from civa_jax.fitting.tracing.traced_term import TracedTerm, trace_term
 
@@ -131,10 +128,8 @@ class Fitter:
                 self.given = self.given._replace(means=means)
         elif shrinkage is not None:
             moments = moments._replace(shrinkage=fraction("shrinkage", shrinkage))
-        self.moments, self.data = (
-            resolve.at_rank(moments, rank, mesh if self.shard else None),
-            None if ready else x,
-        )
+        self.moments = resolve.at_rank(moments, rank, mesh if self.shard else None)
+        self.data = None if ready else x
         _warn_of_equal_starts(self.init, len(self.seeds), moments)
         self.from_references = resolve.is_named(self.init, "references")
 
@@ -247,20 +242,14 @@ class Fitter:
         blocks: np.ndarray | None,
     ) -> list[Runs]:
         """Run terms that differ in their numbers only, each from every start."""
-        problems, solver = self._problems(group, placed, starts, sources), self.solvers[group[0]]
+        problems, runner = self._problems(group, placed, starts, sources), self._runner(group[0])
         every = [Lane(each, start) for each in problems for start in self._starts(each, starts)]
-        of_lanes = [lane.problem for lane in every]
-        solve_from = functools.partial(self._solve_from, solver)
-        finished = self._from_starts(solver, every)
-        is_named = isinstance(self.init, str)
-        if is_named and blocks is not None and sources and is_unconstrained(self.terms[group[0]]):
-            finished = restarts.realigned(of_lanes, finished, blocks, solve_from)
-        untried = None
-        if placed.n_references and not self.from_references:
-            untried = warm_starts.make_starts("references", self.seeds, self.moments, placed)
-        finished = restarts.made_feasible(
-            of_lanes, finished, untried and untried * len(group), solve_from
-        )
+        if self.earlier is None:
+            finished = runner.from_starts(every, self.init)
+        else:
+            finished = runner.from_results(every, self.earlier)
+        finished = self._after_restarts([lane.problem for lane in every], finished, runner, blocks)
+        self.seconds += runner.seconds
         if problems[0].constraint.stamps:
             warn_if_idle(
                 (lane.problem.constraint, lane.start(), *run.solution.state[:2])
@@ -272,62 +261,36 @@ class Fitter:
             for place, (index, problem) in enumerate(zip(group, problems, strict=True))
         ]
 
-    def _from_starts(self, solver: Solver, lanes: list[Lane]) -> list[FinishedRun]:
-        """Go on from earlier results, or else begin anew; a density then follows the Gaussian."""
-        if self.earlier is not None:
-            pairs = zip(lanes, itertools.cycle(self.earlier))
-            resumed = [warm_starts.resumed_lane(o.problem, solver, o.start(), r) for o, r in pairs]
-            return self._solve(solver, resumed)
-        problems = [lane.problem for lane in lanes]
-        has_two_stages = problems[0].density is not None and isinstance(self.init, str)
-        if has_two_stages:
-            lanes = [Lane(dataclasses.replace(o.problem, density=None), o.start) for o in lanes]
-        if resolve.is_named(self.init, "mcca"):
-            lanes = [warm_starts.mcca_lane(o.problem, solver, o.start()) for o in lanes]
-        finished = self._solve(solver, lanes, eased=True, recorded=not has_two_stages)
-        if not has_two_stages:
-            return finished
-        states = [run.solution.state for run in finished]
-        onward = [
-            warm_starts.warm_lane(problem, solver, np.asarray(state.demixing), state.term_state)
-            for problem, state in zip(problems, states, strict=True)
-        ]
-        return self._solve(solver, onward)
-
-    def _solve_from(
-        self, solver: Solver, starts: Sequence[tuple[Problem, np.ndarray]]
-    ) -> list[FinishedRun]:
-        lanes = [warm_starts.warm_lane(problem, solver, start, None) for problem, start in starts]
-        return self._solve(solver, lanes)
-
-    def _solve(
-        self, solver: Solver, lanes: list[Lane], eased: bool = False, recorded: bool = True
-    ) -> list[FinishedRun]:
-        problem, start = lanes[0].problem, lanes[0].start()
-        placed, record = problem.moments, self.recorder if recorded else None
-        solver = resolve.solver_for_start(solver, self.init if eased else None, placed)
-        traced = TracedSolver(
-            *trace_solver(solver, start, placed, problem.term),
-            record,
-            (record.stamp(start, placed, problem.constraint.term),) if record else (),
-        )
-        # Batched LAPACK in two concurrent programs is the same deadlock as in one.
-        is_safe = hooks_of(solver).is_built_in and not problem.constraint.n_factorisations
-        schedule = plan_schedule(
-            placed,
-            max(len(lanes), len(self.seeds)),
-            self.max_iter,
+    def _runner(self, index: int) -> Runner:
+        return Runner(
+            solver=self.solvers[index],
+            recorder=self.recorder,
+            n_seeds=len(self.seeds),
+            max_iter=self.max_iter,
             batch_size=self.request.batch_size,
             mesh=self.mesh,
             spread=self.mesh is not None and not self.shard,
-            concurrent=is_safe,
+            cache=self.options.get("cache"),
+            progress=bool(self.options.get("progress")),
         )
-        # Processes that resumed at different iterations would wait for each other for ever.
-        cache = None if self.mesh and self.mesh.is_multi_process else self.options.get("cache")
-        store, progress = None if cache is None else ArrayCache(cache), self.options.get("progress")
-        finished = run_lanes(lanes, traced, schedule, store, bool(progress))
-        self.seconds += sum(run.seconds for run in finished)
-        return finished
+
+    def _after_restarts(
+        self,
+        problems: list[Problem],
+        finished: list[FinishedRun],
+        runner: Runner,
+        blocks: np.ndarray | None,
+    ) -> list[FinishedRun]:
+        """Give the runs that ended in a trap another start. Each has its own of ``problems``."""
+        first, solve = problems[0], runner.from_near_the_end
+        has_density_alone = first.density is not None and is_unconstrained(first.constraint.term)
+        if has_density_alone and blocks is not None and isinstance(self.init, str):
+            return restarts.realigned(problems, finished, blocks, solve)
+        untried = None
+        if first.moments.n_references and not self.from_references:
+            seeds = [*self.seeds] * (len(problems) // len(self.seeds))
+            untried = warm_starts.make_starts("references", seeds, self.moments, first.moments)
+        return restarts.made_feasible(problems, finished, untried, solve)
 
     def _rivals(self, constraint: Term, problem: Problem) -> concerns.Rivals:
         placed = problem.moments
@@ -377,9 +340,8 @@ def _same_programs(terms: Mapping[int, Term]) -> list[list[int]]:
 
 def _warn_of_equal_starts(init: str | np.ndarray, n_runs: int, moments: AnyMoments) -> None:
     if isinstance(init, str):
-        equal = init == "mcca" or (
-            init == "references" and moments.n_references == moments.n_components
-        )
+        has_free_rows = moments.n_references < moments.n_components
+        equal = init == "mcca" or (init == "references" and not has_free_rows)
     else:
         equal = bool((init == init[0]).all())
     if equal and n_runs > 1:

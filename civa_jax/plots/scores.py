@@ -34,10 +34,11 @@ _COLOURS, _MARKERS = matplotlib.color_sequences["tab10"], "osD^vP<>X"
 _LONGEST_NAME, _MOST_TICKS = 60, 7
 
 
-def _conditions(table: pd.DataFrame) -> list[str]:
-    """Return the columns before ``method`` that vary."""
+def _conditions(table: pd.DataFrame, scores: Sequence[str]) -> list[str]:
+    """Return the columns before ``method`` that vary, and are neither scores nor repetitions."""
     before = table.columns[: table.columns.get_loc("method")] if "method" in table else []
-    return [column for column in before if table[column].nunique() > 1]
+    others = {*scores, *_USUAL_SCORES, "seed", "dataset"}
+    return [column for column in before if column not in others and table[column].nunique() > 1]
 
 
 def _require_columns(table: pd.DataFrame, columns: Sequence[str]) -> None:
@@ -47,9 +48,9 @@ def _require_columns(table: pd.DataFrame, columns: Sequence[str]) -> None:
         )
 
 
-def _refuse_pooling(table: pd.DataFrame, x: str, lines: str) -> None:
+def _refuse_pooling(table: pd.DataFrame, conditions: Sequence[str], x: str, lines: str) -> None:
     points = table.groupby(list({x, lines}), dropna=False)
-    for column in _conditions(table):
+    for column in conditions:
         if points[column].nunique().max() > 1:
             raise InputError(
                 f"{column} varies too, so a point would be a mean over its values. Select the "
@@ -143,13 +144,14 @@ def plot_scores(
     if not isinstance(table, pd.DataFrame) or table.empty:
         raise InputError("table must be a data frame with rows, as from runs.to_frame().")
     table = table.reset_index(drop=True)
-    x = x or next((column for column in _conditions(table) if column != lines), lines)
     if scores is None:
         scores = [name for name in _USUAL_SCORES if name in table and table[name].notna().any()]
     columns = [scores] if isinstance(scores, str) else list(scores) or ["cost"]
+    conditions = _conditions(table, columns)
+    x = x or next((column for column in conditions if column != lines), lines)
     labels = _LABELS | dict(scores if isinstance(scores, Mapping) else {})
     _require_columns(table, [x, lines, *columns])
-    _refuse_pooling(table, x, lines)
+    _refuse_pooling(table, conditions, x, lines)
     places = table[x]
     if not pd.api.types.is_numeric_dtype(places):
         places = places.map({name: at for at, name in enumerate(places.dropna().unique())})

@@ -31,7 +31,8 @@ if TYPE_CHECKING:
 
 Entry = MethodLike | Mapping[str, Any]
 _OF_A_RUN = {"init": None, "max_iter": 1000, "batch_size": None}
-_KEYWORDS = ("method", "term_for", *_OF_A_RUN, *Options.__annotations__)
+_OPTIONS = [name for name in Options.__annotations__ if name != "n_components"]
+_KEYWORDS = ("method", "term_for", *_OF_A_RUN, *_OPTIONS)
 _OF_THE_MOMENTS = ("dtype", "shrinkage", "rank", "cache")
 
 
@@ -43,7 +44,7 @@ def _entries(methods: Any, shared: Mapping[str, Any]) -> dict[str, dict[str, Any
     entries = [{**shared, **(e if isinstance(e, Mapping) else {"method": e})} for e in given]
     names = []
     for entry in entries:
-        refuse_unknown(entry, _KEYWORDS)
+        refuse_unknown(entry, _KEYWORDS, " The simulator's keywords go in sizes.")
         if "term_for" not in entry:
             method = entry.setdefault("method", "tf-civa")
             term = resolve_method(method)
@@ -125,7 +126,7 @@ class _Fitted(NamedTuple):
 
 
 def _fitted(name: str, entry: dict[str, Any], data: _DataSet, seeds: range) -> _Fitted:
-    options: Any = {key: entry[key] for key in entry if key in Options.__annotations__}
+    options: Any = {key: entry[key] for key in entry if key in _OPTIONS}
     method = entry["term_for"](data.simulation) if "term_for" in entry else entry["method"]
     of_run: Any = {key: entry.get(key, usual) for key, usual in _OF_A_RUN.items()}
     request = FitRequest([method], len(seeds), seeds.start, options=options, **of_run)

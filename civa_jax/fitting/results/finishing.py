@@ -221,10 +221,9 @@ def make_result(
         doubts += _concerns_of_data(problem, moments, covariances, is_at_minimum)
     if finished.is_restarted:
         doubts.append(concerns.RESTARTED)
-    lost = tuple(np.flatnonzero(is_lost).tolist())
     similarities = np.abs((reference * white[:, :count]).sum(axis=-1))
     ending = Ending(
-        signs.astype(np.int8), held | is_timed, finished.step, problem.rules, problem.heeded, lost
+        signs.astype(np.int8), held | is_timed, finished.step, problem.rules, problem.heeded
     )
     return Result(
         method=constraint.name,

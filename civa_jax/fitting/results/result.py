@@ -30,7 +30,7 @@ class Ending(NamedTuple):
         step: The sweep's η and last objective; None after another solver.
         rules: A hash of the parameters and references that the term's state followed.
         heeded: (K, M): the references of nonzero weight; None stands for all.
-        lost: The components that have lost their references.
+        lost: Not read, since `Result.concerns` names them. Older files and pickles hold it.
     """
 
     signs: np.ndarray
@@ -175,7 +175,7 @@ class Result(archive.Saving):
         """(N, N): the least mean squared leak of source m into source n that IVA-G can have.
 
         It is the Cramér–Rao bound of `pure.interference_bound`, at this run's Σ. References and
-        a density know more than Σ does, and can do better. It is computed when it is read.
+        a density know more than Σ does, and can do better. Each reading computes it, in N²K³ steps.
         """
         if self.n_voxels is None:
             raise InputError(
