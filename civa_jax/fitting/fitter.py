@@ -58,7 +58,7 @@ class FitRequest:
     """What `fit`, `fit_runs` or `fit_grid` was asked.
 
     ``spread`` puts seeds on the devices. ``built_in`` tells that the terms were made from a
-    method's name, and need no check.
+    method's name, and need no check. ``is_timed`` keeps compilation out of `Fitter.seconds`.
     """
 
     methods: Sequence[MethodLike]
@@ -70,6 +70,7 @@ class FitRequest:
     batch_size: int | None = None
     spread: bool = True
     built_in: bool = False
+    is_timed: bool = False
 
 
 class Fitter:
@@ -113,8 +114,10 @@ class Fitter:
         resolve.require_references(self.terms, n_references)
         self.earlier = warm_starts.earlier_results(request.init, len(self.seeds))
         init = request.init if self.earlier is None else [r.demixing for r in self.earlier]
-        is_timed = all(has_temporal(term) for term in self.terms)
-        self.init = warm_starts.checked_init(init, len(self.seeds), shape, n_references or is_timed)
+        follows_task = all(has_temporal(term) for term in self.terms)
+        self.init = warm_starts.checked_init(
+            init, len(self.seeds), shape, n_references or follows_task
+        )
         shrinkage = options.get("shrinkage")
         if not ready:
             spread_over = options.get("devices") if self.shard else None
@@ -272,6 +275,7 @@ class Fitter:
             spread=self.mesh is not None and not self.shard,
             cache=self.options.get("cache"),
             progress=bool(self.options.get("progress")),
+            is_timed=self.request.is_timed,
         )
 
     def _after_restarts(

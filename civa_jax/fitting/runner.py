@@ -28,6 +28,7 @@ class Runner:
     Attributes:
         n_seeds: Of the call. Fewer runs keep its width of a batch, and so its compiled program.
         spread: Split a batch's runs over the mesh.
+        is_timed: Keep the compilation out of `seconds`.
         seconds: What its runs have spent iterating so far.
     """
 
@@ -40,6 +41,7 @@ class Runner:
     spread: bool
     cache: PathLike | None
     progress: bool
+    is_timed: bool
     seconds: float = 0.0
 
     def from_starts(self, lanes: list[Lane], init: str | np.ndarray) -> list[FinishedRun]:
@@ -95,6 +97,6 @@ class Runner:
         # Processes that resumed at different iterations would wait for each other for ever.
         cache = None if self.mesh and self.mesh.is_multi_process else self.cache
         store = None if cache is None else ArrayCache(cache)
-        finished = run_lanes(lanes, traced, schedule, store, self.progress)
+        finished = run_lanes(lanes, traced, schedule, store, self.progress, self.is_timed)
         self.seconds += sum(run.seconds for run in finished)
         return finished

@@ -129,7 +129,9 @@ def _fitted(name: str, entry: dict[str, Any], data: _DataSet, seeds: range) -> _
     options: Any = {key: entry[key] for key in entry if key in _OPTIONS}
     method = entry["term_for"](data.simulation) if "term_for" in entry else entry["method"]
     of_run: Any = {key: entry.get(key, usual) for key, usual in _OF_A_RUN.items()}
-    request = FitRequest([method], len(seeds), seeds.start, options=options, **of_run)
+    request = FitRequest(
+        [method], len(seeds), seeds.start, options=options, is_timed=True, **of_run
+    )
     fitter = Fitter(data.moments, None, request)
     (runs,) = fitter.run(data.simulation.x)
     with gathering() as said:

@@ -9,7 +9,6 @@ import pytest
 
 import civa_jax
 from civa_jax import CivaWarning, ConvergenceWarning, InputError, fit_simulations, plots, tf_civa
-from civa_jax.fitting.engine import host_loop
 
 SIZES = {"n_subjects": 7, "n_components": 4, "n_voxels": 3000}
 
@@ -106,7 +105,7 @@ def test_a_methods_row_in_a_grid_is_what_it_gets_alone(moments):
 
 
 @pytest.mark.example
-def test_a_cache_serves_the_same_term_and_not_an_edited_one_of_its_name(tmp_path, monkeypatch):
+def test_a_cache_serves_the_same_term_and_not_an_edited_one_of_its_name(tmp_path):
     def study(power):
         def mine(estimate):
             return -(estimate.similarities**power).sum()
@@ -116,8 +115,7 @@ def test_a_cache_serves_the_same_term_and_not_an_edited_one_of_its_name(tmp_path
 
     first, edited = study(2), study(4)
     assert abs(first["cost"][0] - edited["cost"][0]) > 1
-    monkeypatch.setattr(host_loop._Batches, "_advance", None)
-    pd.testing.assert_frame_equal(study(2), first)
+    pd.testing.assert_frame_equal(study(2), first, check_exact=True)  # the seconds too
 
 
 @pytest.mark.example

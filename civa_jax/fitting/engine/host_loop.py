@@ -73,8 +73,8 @@ class FinishedRun(NamedTuple):
 
     ``rule`` names the solver's own stopping rule, or "settled" if `QuasiNewton.settle` ended the
     run; only then may ``free_moving`` be true. ``held_back`` is `Progress.held_back`. ``seconds``
-    is its share of its batch's iterating, without compilation. ``is_restarted`` tells that it came
-    from another start than the one that was asked for.
+    is its share of its batch's iterating. ``is_restarted`` tells that it came from
+    another start than the one that was asked for.
     """
 
     solution: Solution
@@ -220,11 +220,6 @@ class _Batches:
         advance, *arguments = self._advancing(progress, varied, until)
         return advance(*arguments)
 
-    def _compile_advancing(self, progress: Progress, varied: Term) -> None:
-        """Do no iteration, so that the clock will not count the compilation."""
-        advance, *arguments = self._advancing(progress, varied, 0)
-        jax.block_until_ready(advance(*arguments))
-
     def _finish(self, progress: Progress, lanes: list[Lane]) -> Solution:
         state = progress.state._replace(solver_state=None)
         solver = self.traced.solver
@@ -307,8 +302,6 @@ class _Batches:
                 sharding.replicate(restored, self.schedule.mesh), progress
             )
         done, due = int(np.max(progress.state.n_iter)), time.monotonic() + CHECKPOINT_SECONDS
-        if self._unfinished(progress, done):
-            self._compile_advancing(progress, varied)
         while self._unfinished(progress, done) and not self.stop.is_set():
             until, began = min(done + self.chunk, self.schedule.max_iter), time.perf_counter()
             progress = self._advance(progress, varied, until)
@@ -366,8 +359,12 @@ def run_lanes(
     schedule: Schedule,
     cache: ArrayCache | None,
     progress: bool,
+    compiles_first: bool,
 ) -> list[FinishedRun]:
-    """Run every lane to its end. Call it inside `precise`."""
+    """Run every lane to its end. Call it inside `precise`.
+
+    ``compiles_first`` keeps the compilation out of the runs' ``seconds``.
+    """
     batches = _Batches(lanes, traced, schedule, cache)
     firsts = range(0, len(lanes), schedule.width)
     finished = 0
@@ -386,7 +383,10 @@ def run_lanes(
                 finished = min(finished + schedule.width, len(lanes))
                 bar.set_postfix_str(f"{finished}/{len(lanes)} runs")
 
-        if min(schedule.workers, len(firsts)) == 1:
+        is_concurrent = min(schedule.workers, len(firsts)) > 1
+        if compiles_first or is_concurrent:
+            batches.compile()
+        if not is_concurrent:
             return [solution for first in firsts for solution in batches.run(first, report)]
 
         callers_device = jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -396,7 +396,6 @@ def run_lanes(
                 return batches.run(first, report)
 
         with ThreadPoolExecutor(schedule.workers) as pool:
-            batches.compile()
             try:
                 return [solution for batch in pool.map(work, firsts) for solution in batch]
             finally:
