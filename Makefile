@@ -16,9 +16,9 @@ test: $(VENV)/installed
 	$(BIN)/$(PYTEST) -m "not example and not colab"
 
 # The code blocks of the README and docs, the notebooks, the experiments' quick modes, and the
-# slow tests.
+# slow tests. ONLY names some of them.
 examples: $(VENV)/installed
-	$(BIN)/$(PYTEST) -m example
+	$(BIN)/$(PYTEST) -m example $(ONLY)
 
 # Colab's packages, on its Python. The notebooks install this package beside them, as they do
 # there. Then the core's tests run on that JAX, which is the oldest that we allow.

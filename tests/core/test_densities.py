@@ -75,7 +75,8 @@ def test_iva_l_sos_separates_what_iva_g_cannot(correlation):
         assert (result.converged, result.density) == (True, "laplace-sos")
         assert civa_jax.joint_isi(result.demixing, mixing) < 0.02
         assert np.abs(result.demixing @ mixing).mean(0).argmax(1).tolist() == [0, 1, 2, 3]
-    assert civa_jax.joint_isi(fit(x, sources[0, :3], "iva-g").demixing, mixing) > 0.08
+    with pytest.warns(civa_jax.ConvergenceWarning, match="unidentifiable"):
+        assert civa_jax.joint_isi(fit(x, sources[0, :3], "iva-g").demixing, mixing) > 0.08
     white = result.demixing @ np.linalg.inv(civa_jax.prepare(x).whitening)
     expected = literal_cost("laplace-sos", result.sources(x)) - np.linalg.slogdet(white)[1].sum()
     assert result.cost == result.iva_cost == pytest.approx(expected, abs=1e-6)

@@ -23,6 +23,8 @@ def test_first_sweeps_match_the_authors(authors, key, sweeps):
     np.testing.assert_allclose(result.cost_history, authors[f"{key}_cost"][:sweeps], atol=1e-6)
 
 
+# In 600 voxels, the authors' IVA-G ends at a joint-ISI of 0.13 too.
+@pytest.mark.filterwarnings("ignore:iva-g found sources that are unidentifiable")
 @pytest.mark.parametrize("key", AUTHORS)
 @pytest.mark.example
 def test_finished_runs_match_the_authors(authors, key):
