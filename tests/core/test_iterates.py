@@ -58,7 +58,10 @@ def test_the_new_methods_lead_on_the_papers_simulation(shared):
     data = civa_jax.simulate_hybrid(maps[:, voxels], n_subjects=20)
     moments = civa_jax.prepare(data.x, data.references)
     # The paper's point: one fixed threshold is too high for the networks that vary most.
-    with pytest.warns(civa_jax.ConvergenceWarning, match="^civa-fixed .* below their threshold"):
+    with (
+        pytest.warns(civa_jax.ConvergenceWarning, match="^iva-g .* unidentifiable"),
+        pytest.warns(civa_jax.ConvergenceWarning, match="^civa-fixed .* below their threshold"),
+    ):
         results = [civa_jax.fit(moments, method=method) for method in METHODS]
     *others, ar, tf = (civa_jax.joint_isi(each.demixing, data.mixing) for each in results)
     assert tf < 0.015
