@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from civa_jax._support.cache import digest
+from civa_jax.fitting.data.whitening import signed_by_largest
 from civa_jax.series.background import noise_by_place
 from civa_jax.series.pca import Reduction
 from civa_jax.series.refinement import timecourses_of
@@ -105,8 +106,7 @@ def _filters(
         rest = np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :]
         strongest = np.linalg.eigh((rest.T * values) @ rest)[1][:, ::-1]
         basis = np.hstack([basis, rest @ strongest[:, :n_lacking]])
-    filters = softening @ basis
-    return filters * np.sign(filters[np.abs(filters).argmax(axis=0), np.arange(size)])
+    return signed_by_largest(softening @ basis)
 
 
 def reduce_guided(scan: Scaled, leads: Leads, n_components: int) -> GuidedReduction:

@@ -7,6 +7,7 @@ import numpy as np
 
 from civa_jax._support.notes import listed
 from civa_jax.errors import InputError
+from civa_jax.fitting.data.whitening import signed_by_largest
 from civa_jax.series.scaling import Scaled
 
 
@@ -38,7 +39,7 @@ def reduce_scan(scan: Scaled, n_components: int) -> Reduction:
     values, vectors, rank = scan.spectrum
     kept = min(rank, n_components)
     vectors, roots = vectors[:, :kept], np.sqrt(values[:kept])
-    vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(kept)])
+    vectors = signed_by_largest(vectors)
     components = (vectors / roots).T.astype(scan.values.dtype) @ scan.values
     dewhitening = scan.on_all_volumes(vectors * roots)
     explained = values[:kept].sum() / values.sum()

@@ -10,7 +10,7 @@ from civa_jax._support.validation import finite_array, real_array
 from civa_jax.core.moments import AnyMoments
 from civa_jax.errors import InputError
 from civa_jax.fitting.argument_types import Subjects
-from civa_jax.fitting.data.whitening import principal_axes
+from civa_jax.fitting.data.whitening import principal_axes, signed_by_largest
 
 _LAYOUT = "(features, samples)"
 
@@ -56,14 +56,13 @@ def _axes(centred: np.ndarray, size: int, name: str, stored_as: np.dtype) -> np.
     # Dividing by the range first keeps the squares from overflowing.
     values, vectors = principal_axes(centred / (np.ptp(centred) or 1))
     precision = np.finfo(stored_as if stored_as == np.float32 else float).eps
-    rounding = max(len(values) * np.finfo(float).eps, len(values) * precision**2)
+    rounding = len(values) * max(np.finfo(float).eps, precision**2)
     if (rank := int((values > rounding * values[0]).sum())) < size:
         raise InputError(
             f"{name} has rank {rank} after centring, too low for n_components={size}. Ask for at "
             "most that, or if its features have very different units, standardise them."
         )
-    leading = vectors[:, :size]
-    return leading * np.sign(leading[np.abs(leading).argmax(axis=0), np.arange(size)])
+    return signed_by_largest(vectors[:, :size])
 
 
 def reduced(x: Subjects | AnyMoments | Reduced, n_components: int | None) -> Reduced:

@@ -164,3 +164,8 @@ def principal_axes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return roots**2, vectors
     values, vectors = np.linalg.eigh(matrix @ matrix.T)
     return values[::-1], vectors[:, ::-1]
+
+
+def signed_by_largest(columns: np.ndarray) -> np.ndarray:
+    """Make each column's largest entry positive, since an eigenvector's sign is arbitrary."""
+    return columns * np.sign(columns[np.abs(columns).argmax(axis=0), np.arange(columns.shape[1])])
