@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from civa_jax._support.arguments import whole_number
 from civa_jax.core.libraries import EitherArray
-from civa_jax.core.linalg import cholesky
+from civa_jax.core.linalg import cholesky, unit_rows
 from civa_jax.core.shapes import AnyArray, Number
 from civa_jax.errors import InputError
 
@@ -151,8 +151,7 @@ def simulate_hybrid(
 
 
 def _random_correlations(key: Array, count: int, n_subjects: int) -> Array:
-    loadings = standard_normal(key, (count, n_subjects, 2 * n_subjects))
-    loadings /= jnp.linalg.norm(loadings, axis=-1, keepdims=True)
+    loadings = unit_rows(standard_normal(key, (count, n_subjects, 2 * n_subjects)))
     return loadings @ loadings.mT
 
 

@@ -132,9 +132,13 @@ class Fitter:
         elif shrinkage is not None:
             moments = moments._replace(shrinkage=fraction("shrinkage", shrinkage))
         self.moments = resolve.at_rank(moments, rank, mesh if self.shard else None)
-        self.data = None if ready else x
         _warn_of_equal_starts(self.init, len(self.seeds), moments)
         self.from_references = resolve.is_named(self.init, "references")
+
+    @property
+    def data(self) -> Subjects | None:
+        """The (K, N, V) data; None if the fit was given ready moments."""
+        return None if isinstance(self.given.x, AnyMoments) else self.given.x
 
     def _solver_of(self, term: Term) -> Solver:
         """Return the solver that a term would have if it were fitted alone."""

@@ -47,15 +47,12 @@ def _leading_eigenvectors(key: Array, moments: AnyMoments, dtype: DTypeLike) -> 
     algebra, (n_subjects, size, _) = algebra_of(moments), moments.whitening.shape
     count = min(2, n_subjects) * size
 
-    def products(one: Array, other: Array) -> Array:
-        return jnp.einsum("kai,kbi->ab", one, other)
-
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         rows, _, _, n_passes = carry
         flat = polar(rows.transpose(1, 0, 2).reshape(count, -1))
         rows = flat.reshape(count, n_subjects, size).transpose(1, 0, 2)
         spread = algebra.summed(moments, rows)
-        values, vectors = eigh(products(rows, spread))
+        values, vectors = eigh(jnp.einsum("kai,kbi->ab", rows, spread))
         leading, values = vectors[:, ::-1][:, :size].T, values[::-1][:size, None]
         residuals = leading @ spread / values - leading @ rows
         error = jnp.sqrt((residuals**2).sum(axis=(0, 2)).max())
