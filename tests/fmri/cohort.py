@@ -1,6 +1,7 @@
 """A tiny simulated cohort on disk, on a grid with no symmetry to hide a flip behind."""
 
 import dataclasses
+import hashlib
 from pathlib import Path
 
 import nibabel as nib
@@ -87,7 +88,9 @@ def contents(folder):
 
 
 def results_in(folder):
-    """Return a result's files, less the two that hold times and places."""
+    """Return the digest of each file of a result, less the two that hold times and places."""
     return {
-        n: raw for n, raw in contents(folder).items() if n not in ("summary.json", "report.html")
+        name: hashlib.sha256(raw).hexdigest()[:16]
+        for name, raw in contents(folder).items()
+        if name not in ("summary.json", "report.html")
     }

@@ -81,11 +81,16 @@ def test_a_cluster_that_loses_a_worker_gives_the_threads_result(
         )
         fmri.apply_study(f"{name}-guided", scans[:2], f"{name}-joined", **running)
         ends = "", "-new", "-low", "-solved", "-guided", "-joined"
-        return [results_in(tmp_path / f"{name}{end}") for end in ends]
+        return {
+            (end, file): digest
+            for end in ends
+            for file, digest in results_in(tmp_path / f"{name}{end}").items()
+        }
 
     with started(home, 2) as (address, (_, *workers)):
         (home / "poison").touch()
-        assert both("there", scheduler=address) == both("here")
+        there, here = both("there", scheduler=address), both("here")
+        assert not sorted(there.items() ^ here.items())
         assert sorted(str(worker.poll()) for worker in workers) == ["-9", "None"]
         flat = image(0 * cohort.values[0])
         with pytest.raises(InputError, match="has no voxel that is finite and varies"):
