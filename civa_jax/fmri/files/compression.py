@@ -26,7 +26,14 @@ def opened(path: Path) -> IO[bytes]:
 
 
 @contextlib.contextmanager
-def created(path: Path) -> Iterator[IO[bytes]]:
-    """Open a gzip file for writing. Equal contents give equal bytes."""
+def created(path: Path, header: bytes) -> Iterator[IO[bytes]]:
+    """Write a header to a new gzip file, and leave it open. Equal contents give equal bytes.
+
+    Where ISA-L begins with a long block, about one file in 10,000 is packed otherwise, by the
+    compressor's place in memory. So the first few bytes are a block of their own.
+    """
     with path.open("wb") as file, igzip.IGzipFile("", "wb", 1, file, mtime=0) as stream:
+        stream.write(header[:4])
+        stream.flush()
+        stream.write(header[4:])
         yield stream  # type: ignore[misc]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import io
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
@@ -248,8 +249,9 @@ class Volume(Space):
         (buffer,), places = self._flat(volumes)
         image.header.set_data_shape((*image.shape, *values.shape[:-1]))
         image.header.set_slope_inter(1, 0)
-        with compression.created(Path(*self.grid.kind.files(str(stem)))) as stream:
-            image.header.write_to(stream)
+        image.header.write_to(header := io.BytesIO())
+        path = Path(*self.grid.kind.files(str(stem)))
+        with compression.created(path, header.getvalue()) as stream:
             for row in np.atleast_2d(values):
                 buffer[places] = row
                 stream.write(buffer.data)
