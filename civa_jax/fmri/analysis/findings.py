@@ -15,7 +15,7 @@ from civa_jax.fmri.designs import pair_tests
 from civa_jax.fmri.designs.any_design import run_test
 from civa_jax.fmri.designs.formula import name_of
 from civa_jax.fmri.designs.kinds import TestKind, TestRecord
-from civa_jax.fmri.designs.linear_model import maps_at_once
+from civa_jax.fmri.designs.model import maps_at_once
 from civa_jax.fmri.designs.participants import Design
 from civa_jax.fmri.designs.t_tests import PairedMoments
 from civa_jax.fmri.files.tsv import write_table
@@ -161,7 +161,7 @@ class Tester:
             term=name_of(design.formula.tested),
             term_columns=own,
             df_term=design.model.n_tested,
-            variances_by=design.model.grouped_by,
+            variances_by=design.model.variances.grouped_by,
         )
 
     def _reliability(self, maps_icc: list[float], pairs: pd.DataFrame | None) -> pd.DataFrame:

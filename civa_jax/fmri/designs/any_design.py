@@ -13,9 +13,9 @@ from civa_jax._support.arguments import flag, whole_number
 from civa_jax._support.notes import listed
 from civa_jax.errors import InputError
 from civa_jax.fmri.designs.formula import read_formula
-from civa_jax.fmri.designs.linear_model import LinearModel
-from civa_jax.fmri.designs.matrix import model_of
+from civa_jax.fmri.designs.model import Model
 from civa_jax.fmri.designs.permutation import family_wise
+from civa_jax.fmri.designs.variances import model_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,12 +73,12 @@ def observations(values: Iterable[ArrayLike], used: np.ndarray) -> Iterator[np.n
         raise InputError(f"values has {count} observations for {len(used)} people.")
 
 
-def run_test(values: Iterable[ArrayLike], model: LinearModel, permutations: int = 0) -> FTest:
+def run_test(values: Iterable[ArrayLike], model: Model, permutations: int = 0) -> FTest:
     """Test one observation for each of a model's people. Only permutations hold them all."""
-    checked: Any = observations(values, np.ones(len(model.basis), bool))
+    checked: Any = observations(values, np.ones(model.n_people, bool))
     if count := whole_number("permutations", permutations, 0):
         checked = np.array(list(checked))
-    found = with_p_values(*model.fit(checked)[:2], model.n_tested)
+    found = with_p_values(*model.fit(checked), model.n_tested)
     if not count:
         return found
     p_fwe = family_wise(checked.reshape(len(checked), -1), model, count)
@@ -86,10 +86,15 @@ def run_test(values: Iterable[ArrayLike], model: LinearModel, permutations: int 
 
 
 def design_model(
-    people: pd.DataFrame | Mapping[str, ArrayLike], design: str, test: str | None, pooled: bool
-) -> LinearModel:
+    people: pd.DataFrame | Mapping[str, ArrayLike],
+    design: str,
+    test: str | None,
+    pooled: bool,
+    corrections: bool,
+) -> Model:
     """Return the model of a formula in a user's table."""
-    formula, table = read_formula(design, test), pd.DataFrame(people).infer_objects()
+    table = pd.DataFrame(people).infer_objects()
+    formula = read_formula(design, test, [*table.columns])
     if unknown := [name for name in formula.columns if [*table.columns].count(name) != 1]:
         raise InputError(
             f"people must have one column called {listed(map(repr, unknown))}. Its columns: "
@@ -97,7 +102,7 @@ def design_model(
         )
     if len(table) < 2:
         raise InputError(f"people has {len(table)} row(s), and a test needs at least 2.")
-    return model_of(formula, table, flag("pooled", pooled))
+    return model_of(formula, table, flag("pooled", pooled), flag("corrections", corrections))
 
 
 def design_test(
@@ -108,6 +113,7 @@ def design_test(
     *,
     pooled: bool = False,
     permutations: int = 0,
+    corrections: bool = True,
 ) -> FTest:
     """Test one term of a formula: by t if it has one column, and by F if it has several.
 
@@ -116,13 +122,18 @@ def design_test(
             generator will do. For two sessions, give each person's change.
         people: A table with a row a person, in the same order; text columns are categorical.
         design: A formula of its columns, such as ``"group * age + site"``. It runs no code.
+            ``(1|family)`` adds a random intercept for each level of a column. With such a one for
+            the person, give a row and an observation for each visit.
         test: The term, such as ``"group:age"``, or ``"1"`` for the mean. It may be left out if
             there is only one.
-        pooled: Assume equal variances, and not one for each group of the tested term.
+        pooled: Assume equal variances. Otherwise each group of the tested term has its own, and
+            that of a slope holds if the spread goes with the measure.
         permutations: How many to make for a family-wise p.
+        corrections: With False, a slope has one variance in each group, and a column of two
+            numbers is a quantity and not two groups.
 
     Example:
         >>> design_test([1, 2, 3, 5, 6, 9, 2, 4, 3], {"arm": [*"aaabbbccc"]}, "arm").F.round(2)
         np.float64(5.22)
     """
-    return run_test(values, design_model(people, design, test, pooled), permutations)
+    return run_test(values, design_model(people, design, test, pooled, corrections), permutations)

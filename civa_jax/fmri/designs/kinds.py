@@ -125,7 +125,7 @@ def formula_of(settings: AnalysisSettings) -> Formula | None:
     """Return the formula of ``--design``, if there is one."""
     if settings.design is None:
         return None
-    if not (formula := read_formula(settings.design, settings.test, "--")).columns:
+    if not (formula := read_formula(settings.design, settings.test, (), "--")).columns:
         raise InputError(f"--design {settings.design!r} names no column. Add one, as in 'group'.")
     return formula
 
@@ -247,7 +247,7 @@ class _Slope(TestKind):
         return f"the slope on {name_of(design.formula.tested)}"
 
     def effects(self, design: Design, test: FTest, sides: np.ndarray, unscale: Unscale) -> Columns:
-        return {**pair_tests.partial_r(test)}
+        return {**pair_tests.partial_r(sides[0], design.model)}
 
     def words(self, record: TestRecord, settings: AnalysisSettings) -> Words:
         column, size = settings.variable, record.sizes[0]

@@ -1,23 +1,33 @@
-"""From a formula and a table of people to a `LinearModel`. formulaic builds the columns.
+"""From a formula and a table of people to the columns of a design, which formulaic builds.
 
 Levels are coded to sum to zero, and numbers are centred wherever that leaves the model the same.
 So a term that is part of an interaction is tested at the average of the other part.
 """
 
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from civa_jax._support.notes import listed, warn_caller
+from civa_jax._support.notes import listed
 from civa_jax._support.validation import constant_rows
 from civa_jax.errors import InputError
 from civa_jax.fmri.designs.formula import Factor, Formula, Product, name_of
-from civa_jax.fmri.designs.linear_model import LinearModel
 
-# Johansen's degrees of freedom are too generous beyond these: a term's columns, and the sum over
-# groups of 1 / their degrees of freedom.
-_MANY_COLUMNS, _MOST_DOUBT = 5, 1.4
+Values = dict[Factor, pd.Categorical | np.ndarray]
+
+
+def has_levels(values: pd.Categorical | np.ndarray) -> bool:
+    """Tell a factor's levels from numbers."""
+    return isinstance(values, pd.Categorical)
+
+
+def lies_within(inner: ArrayLike, outer: ArrayLike) -> bool:
+    """Tell whether each of the ``inner`` labels goes with only one of the ``outer``."""
+    one, other = np.asarray(inner).tolist(), np.asarray(outer).tolist()
+    return len({*zip(one, other, strict=True)}) == len({*one})
 
 
 def _levels(cells: pd.Series) -> pd.Categorical:
@@ -55,7 +65,9 @@ def _numbers(factor: Factor, numbers: np.ndarray) -> np.ndarray:
     return functions.get(factor.transform, np.asarray)(numbers)
 
 
-def _values(factor: Factor, table: pd.DataFrame, formula: Formula) -> pd.Series | np.ndarray:
+def _values(
+    factor: Factor, table: pd.DataFrame, two_are_levels: bool
+) -> pd.Categorical | np.ndarray:
     """Return a factor's levels, or its numbers."""
     cells = table[factor.column]
     is_numeric = pd.api.types.is_numeric_dtype(cells)
@@ -73,20 +85,57 @@ def _values(factor: Factor, table: pd.DataFrame, formula: Formula) -> pd.Series 
             f"{factor.written} needs numbers, but {factor.column!r} holds words such as "
             f"{cells.iloc[0]!r}. Name the column alone."
         )
-    numbers, terms = _numbers(factor, cells.to_numpy(float)), [*map(set, formula.terms)]
-    may_centre = all(term - {factor} in terms for term in terms)
-    return numbers - may_centre * numbers.mean(axis=0)
+    numbers = cells.to_numpy(float)
+    if two_are_levels and not factor.transform and cells.nunique() == 2:
+        # The greater comes first, so that t has the sign of the slope.
+        return pd.Categorical(numbers, [numbers.max(), numbers.min()])
+    return _numbers(factor, numbers)
 
 
-def _columns(
-    formula: Formula, values: dict[Factor, pd.Series | np.ndarray], count: int
-) -> dict[Product, np.ndarray]:
+def _with_shared_margins(formula: Formula, values: Values) -> Formula:
+    """Add each absent term that two others span, as ``group:age`` and ``sex:age`` span ``age``.
+
+    The model stays the same. Without that term, whichever is written first would take it in.
+    """
+    terms = list(formula.terms)
+    for one, other in itertools.combinations(terms, 2):
+        shared = tuple(factor for factor in one if factor in other)
+        is_spanned = all(has_levels(values[factor]) for factor in {*one} ^ {*other})
+        if is_spanned and {*shared} not in map(set, terms):
+            more = formula._replace(terms=sorted([*terms, shared], key=len))
+            return _with_shared_margins(more, values)
+    return formula
+
+
+def _nested_columns(term: Product, formula: Formula, values: Values) -> np.ndarray | None:
+    """Code the last factor of ``a / b`` within each level of a, by the levels that are there.
+
+    Return None for any other term.
+    """
+    terms = [*map(set, formula.terms)]
+    for inner in term:
+        outer = {*term} - {inner}
+        is_only_here = all(outer <= each for each in terms if inner in each)
+        has_only_levels = all(has_levels(values[factor]) for factor in term)
+        if not (outer and outer in terms and is_only_here and has_only_levels):
+            continue
+        cells = np.column_stack([values[factor].codes for factor in term if factor != inner])
+        levels, columns = values[inner].codes, [np.zeros((len(cells), 0))]
+        for cell in np.unique(cells, axis=0):
+            is_here = (cells == cell).all(axis=1)
+            marks = 1.0 * is_here[:, None] * (levels[:, None] == np.unique(levels[is_here]))
+            columns.append(marks[:, :-1] - marks[:, -1:])
+        return np.hstack(columns)
+    return None
+
+
+def _columns(formula: Formula, values: Values, count: int) -> dict[Product, np.ndarray]:
     """Return each term's columns, of unit length. formulaic sees only names that are made here."""
     from formulaic import model_matrix
 
     names = {factor: f"x{place}" for place, factor in enumerate(values)}
     coded = {
-        factor: f"C({name}, contr.sum)" if isinstance(values[factor], pd.Categorical) else name
+        factor: f"C({name}, contr.sum)" if has_levels(values[factor]) else name
         for factor, name in names.items()
     }
     text = " + ".join(":".join(map(coded.__getitem__, term)) or "1" for term in formula.terms)
@@ -94,14 +143,34 @@ def _columns(
     built = model_matrix(
         text, pd.DataFrame(index=range(count)), context=context, na_action="ignore"
     )
-    matrix = built.to_numpy(float)
-    lengths = np.linalg.norm(matrix, axis=0)
-    matrix = matrix / np.where(lengths > 0, lengths, 1)
-    places = built.model_spec.term_indices.values()
-    return {term: matrix[:, own] for term, own in zip(formula.terms, places, strict=True)}
+    matrix, columns = built.to_numpy(float), {}
+    for term, places in zip(formula.terms, built.model_spec.term_indices.values(), strict=True):
+        nested = _nested_columns(term, formula, values)
+        own = matrix[:, places] if nested is None else nested
+        lengths = np.linalg.norm(own, axis=0)
+        columns[term] = own / np.where(lengths > 0, lengths, 1)
+    return columns
 
 
-def _refuse_singular(columns: dict[Product, np.ndarray]) -> None:
+def _remedy(term: Product, others: list[Product], values: Values) -> str:
+    """Say what to do about a term that follows from others."""
+    involved = dict.fromkeys(factor for each in (term, *others) for factor in each)
+    with_levels = [factor for factor in involved if has_levels(values[factor])]
+    for inner, outer in itertools.permutations(with_levels, 2):
+        if lies_within(values[inner], values[outer]) and not lies_within(
+            values[outer], values[inner]
+        ):
+            one, other = inner.written, outer.written
+            return (
+                f"Each level of {one} lies within one of {other}, so they are nested. Write "
+                f"'{other} / {one}', or '{other} + (1|{inner.column})' if its levels are a sample."
+            )
+    if len(term) > 1:
+        return "Leave one out. A combination of levels may have too few people."
+    return "Leave one out."
+
+
+def _refuse_singular(columns: dict[Product, np.ndarray], values: Values) -> None:
     """Name the first term that follows from those before it, and those that it follows from."""
     terms, n_people = list(columns), len(columns[()])
     for count, term in enumerate(terms[1:], 2):
@@ -115,52 +184,40 @@ def _refuse_singular(columns: dict[Product, np.ndarray]) -> None:
         is_involved = np.abs(directions[sizes < 1e-10 * sizes[0]]).sum(axis=0) > 1e-6
         if is_involved.any() or not columns[term].size:
             owners = np.repeat(range(count), [columns[each].shape[1] for each in terms[:count]])
-            others = sorted({*owners[is_involved]} - {0, count - 1})
-            source = listed(repr(name_of(terms[at])) for at in others) or "the other terms"
-            hint = " A combination of levels may have too few people." if len(term) > 1 else ""
+            others = [terms[at] for at in sorted({*owners[is_involved]} - {0, count - 1})]
+            source = listed(repr(name_of(each)) for each in others) or "the other terms"
             raise InputError(
                 f"The design is singular: {name_of(term)!r} follows from {source}, so their "
-                f"effects cannot be told apart. Leave one out.{hint}"
+                f"effects cannot be told apart. {_remedy(term, others, values)}"
             )
 
 
-def _cells(
-    formula: Formula, values: dict[Factor, pd.Series | np.ndarray]
-) -> tuple[list[str], np.ndarray | None]:
-    """Return the factors that group people by variance, and each person's group.
+class DesignMatrix(NamedTuple):
+    """A formula in some people.
 
-    They are those with levels, or with two values, in the tested term and its interactions.
+    Attributes:
+        formula: With any term that two others imply.
+        values: Each factor's levels, or its numbers.
+        columns: (people, columns), of full rank. The first ``n_tested`` are the tested term's.
     """
-    near = {each for term in formula.terms if {*formula.tested} <= {*term} for each in term}
-    grouping = {
-        factor.written: np.asarray(own).astype(str)
-        for factor, own in values.items()
-        if factor in near
-        and (isinstance(own, pd.Categorical) or (own.ndim == 1 and len({*own}) == 2))
-    }
-    labels = np.array([", ".join(own) for own in zip(*grouping.values(), strict=True)])
-    return list(grouping), labels if grouping else None
+
+    formula: Formula
+    values: Values
+    columns: np.ndarray
+    n_tested: int
 
 
-def model_of(formula: Formula, table: pd.DataFrame, pooled: bool) -> LinearModel:
-    """Build the model of a table's people, or refuse it. ``pooled`` gives all one variance."""
-    values = {factor: _values(factor, table, formula) for factor in formula.factors}
-    _refuse_singular(columns := _columns(formula, values, len(table)))
+def design_matrix(formula: Formula, table: pd.DataFrame, *, two_are_levels: bool) -> DesignMatrix:
+    """Build the columns of a table's people, or refuse them.
+
+    With ``two_are_levels``, a column of two numbers is taken for two groups.
+    """
+    values = {factor: _values(factor, table, two_are_levels) for factor in formula.factors}
+    formula = _with_shared_margins(formula, values)
+    terms = [*map(set, formula.terms)]
+    for factor, own in values.items():
+        if not has_levels(own) and all(term - {factor} in terms for term in terms):
+            values[factor] = own - own.mean(axis=0)
+    _refuse_singular(columns := _columns(formula, values, len(table)), values)
     tested = columns.pop(formula.tested)
-    design, (by, groups) = np.hstack([tested, *columns.values()]), _cells(formula, values)
-    if pooled or groups is None:
-        return LinearModel(design, tested.shape[1])
-    model = LinearModel(design, tested.shape[1], groups, by)
-    if exact := np.unique(groups)[model.freedom < 1e-6].tolist():
-        warn_caller(
-            f"The design's terms fit the group {listed(map(repr, exact))} exactly, so its variance "
-            "is unknown, and the test assumes equal variances. Use fewer terms or categories."
-        )
-        return LinearModel(design, tested.shape[1])
-    if model.n_tested >= _MANY_COLUMNS and (1 / model.freedom).sum() > _MOST_DOUBT:
-        warn_caller(
-            f"The test estimates a variance for each of {len(model.freedom)} small groups, which "
-            "makes its p and q too small. Go by the p_fwe of permutations, or assume equal "
-            "variances (pooled)."
-        )
-    return model
+    return DesignMatrix(formula, values, np.hstack([tested, *columns.values()]), tested.shape[1])

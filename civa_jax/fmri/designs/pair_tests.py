@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from civa_jax._support.running_sums import t_ratio
 from civa_jax._support.validation import finite_array
 from civa_jax.errors import InputError
 from civa_jax.fmri.connectome.fnc_kinds import correlation_stack, fisher_z
 from civa_jax.fmri.designs import t_tests
 from civa_jax.fmri.designs.any_design import FTest, design_model, observations, run_test
 from civa_jax.fmri.designs.linear_model import LinearModel
+from civa_jax.fmri.designs.model import Model
 
 
 def _pairs_as_z(name: str, matrices: ArrayLike) -> np.ndarray:
@@ -55,10 +57,10 @@ def side_means(
     return {f"mean_{n}": back(side.mean(axis=0)) for n, side in zip(names, sides, strict=True)}
 
 
-def partial_r(test: FTest) -> dict[str, np.ndarray]:
-    """Return the partial correlation that a slope's t amounts to."""
-    assert test.t is not None
-    return {"partial_r": np.sin(np.arctan2(test.t, np.sqrt(test.df)))}
+def partial_r(values: np.ndarray, model: Model) -> dict[str, np.ndarray]:
+    """Return the partial correlation of (people, measures) values with a model's tested column."""
+    left = model.beyond_other_terms(values - values[0])
+    return {"partial_r": t_ratio(model.basis[:, -1] @ left, (left**2).sum(axis=0))}
 
 
 def fnc_design(
@@ -70,13 +72,15 @@ def fnc_design(
     *,
     pooled: bool = False,
     permutations: int = 0,
+    corrections: bool = True,
 ) -> pd.DataFrame:
     """Test (people, M, M) connectivity, as Fisher z, with `design_test`'s design and options.
 
     Returns:
         A row a pair: ``a``, ``b``, and the fields of `FTest` that exist.
     """
-    values, model = _pairs_as_z("matrices", matrices), design_model(people, design, test, pooled)
+    values = _pairs_as_z("matrices", matrices)
+    model = design_model(people, design, test, pooled, corrections)
     return _pair_table(run_test(values, model, permutations), names)
 
 
@@ -111,9 +115,12 @@ def fnc_association(
     names: Sequence[str],
     *,
     covariates: pd.DataFrame | ArrayLike | None = None,
+    pooled: bool = False,
     permutations: int = 0,
 ) -> pd.DataFrame:
     """Test the slope of (people, M, M) connectivity, as Fisher z, on a continuous measure.
+
+    Its variance holds if the spread goes with the measure. ``pooled`` assumes that it does not.
 
     Returns:
         A row a pair: ``a``, ``b``, ``t``, ``p``, ``q``, ``partial_r`` and ``df``; with
@@ -126,8 +133,8 @@ def fnc_association(
             f"measure has {len(numbers)} values for {len(values)} people. Give one for each of at "
             "least 3 people, and not the same for all."
         )
-    model = t_tests.adjusted_model(pd.Series(numbers, name="measure"), covariates, pooled=True)
-    return _pair_table(test := run_test(values, model, permutations), names, partial_r(test))
+    model = t_tests.adjusted_model(pd.Series(numbers, name="measure"), covariates, pooled)
+    return _pair_table(run_test(values, model, permutations), names, partial_r(values, model))
 
 
 def paired_fnc_difference(

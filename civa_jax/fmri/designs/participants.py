@@ -14,7 +14,7 @@ from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.designs.column_values import Column, ModelTerm, level_key, read_column
 from civa_jax.fmri.designs.formula import Formula
 from civa_jax.fmri.designs.linear_model import LinearModel
-from civa_jax.fmri.designs.matrix import model_of
+from civa_jax.fmri.designs.variances import model_of
 from civa_jax.fmri.files.text import key_of, read_rows, with_header
 from civa_jax.fmri.inputs.identity.row_matching import ID_COLUMNS, join
 

@@ -1,42 +1,78 @@
 """Family-wise p-values from the largest |t| or F under permutation (Nichols and Holmes 2002)."""
 
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+
 import numpy as np
+from numpy.typing import DTypeLike
 
-from civa_jax.fmri.designs.linear_model import LinearModel
+from civa_jax.fmri.designs.model import Model, NullFit, Sums
 
-_VALUES_AT_ONCE = 2**21
+# So many sums, of so many measures, stay in a core's cache.
+_VALUES_AT_ONCE, _MEASURES_AT_ONCE = 2**18, 1024
+Enhance = Callable[[np.ndarray], np.ndarray]
+Draw = tuple[np.ndarray, np.ndarray]
 
 
-def family_wise(values: np.ndarray, model: LinearModel, count: int) -> np.ndarray:
+def _draws(model: Model, count: int) -> Iterator[Draw]:
+    """Yield an order of the rows and their signs: first as observed, and then at random."""
+    rows, ones, rng = np.arange(model.n_people), np.ones(model.n_people), np.random.default_rng(0)
+    yield rows, ones
+    for _ in range(count):
+        if model.is_exchangeable:
+            yield rng.permutation(rows), ones
+        else:
+            yield rows, rng.choice([-1.0, 1.0], len(rows))
+
+
+def _statistics(fits: Sequence[NullFit], draws: Sequence[Draw], size: int) -> np.ndarray:
+    """Return the (draws, measures) t or F."""
+    (orders, signs), dtype = map(np.array, zip(*draws, strict=True)), fits[0].residuals.dtype
+    found = np.empty((len(draws), size), dtype)
+    for measures, residuals, model in fits:
+        of_values, of_squares = (each[:, orders] for each in model.weights)
+        weights = [
+            each.reshape(-1, len(residuals)).astype(dtype)
+            for each in (of_values * signs, of_squares)
+        ]
+        for start in range(0, len(measures), _MEASURES_AT_ONCE):
+            some = residuals[:, start : start + _MEASURES_AT_ONCE]
+            products = weights[0] @ some, weights[1] @ some**2
+            sums = Sums(*(each.reshape(-1, len(draws), some.shape[1]) for each in products))
+            found[:, measures[start : start + _MEASURES_AT_ONCE]] = model.statistic(sums)
+    return found
+
+
+def family_wise(
+    values: np.ndarray,
+    model: Model,
+    count: int,
+    enhance: Enhance | None = None,
+    precision: DTypeLike = float,
+) -> np.ndarray:
     """Return a p for each of (people, measures) values.
 
-    What the covariates leave is shuffled among people (Freedman and Lane). Its signs are flipped
-    instead where the mean itself is tested, and where groups that may differ in variance are more
-    than two, or have covariates. The seed is fixed, so that a report can be made again.
+    What the covariates leave is shuffled among people (Freedman and Lane), or has its signs flipped
+    where the model is not exchangeable. The seed is fixed, so that a report can be made again.
+    ``enhance`` turns (draws, measures) t, or roots of F, into what is compared.
     """
-    (n_people, n_columns), nuisance = model.basis.shape, model.basis[:, : -model.n_tested]
-    flip = not model.ignores_mean or (len(model.members) > 1 and n_columns > 2)
-    y = values - values[0] * model.ignores_mean  # a measure that is the same in all is exactly 0
-    y = y - nuisance @ (nuisance.T @ y)
-    squares, people, rng = y**2, np.arange(n_people), np.random.default_rng(0)
+    # A measure that is the same in all becomes exactly 0.
+    offsets = np.subtract(values, values[0] * model.ignores_mean, dtype=float)
+    fits = [
+        fit._replace(residuals=fit.residuals.astype(precision, copy=False))
+        for fit in model.under_null(np.array([*model.independent_rows(offsets)]))
+    ]
+    size, draws = values.shape[1], _draws(model, count)
+    a_draw = fits[0].model.n_sums * (min(size, _MEASURES_AT_ONCE) + len(values))
 
-    def statistic(orders: np.ndarray, signs: np.ndarray) -> np.ndarray:
-        members = model.members[:, orders].swapaxes(0, 1)
-        rows = model.basis[orders].mT[:, None] * (members * signs[:, None])[:, :, None]
-        scores = (rows.reshape(-1, n_people) @ y).reshape(*rows.shape[:3], -1)
-        totals = (members.reshape(-1, n_people) @ squares).reshape(*rows.shape[:2], -1)
-        return np.abs(model.statistic(scores, totals)[0])
+    def compared(some: Sequence[Draw]) -> np.ndarray:
+        found = _statistics(fits, some, size)
+        found = found if model.n_tested == 1 else np.sqrt(found)
+        return np.abs(found) if enhance is None else enhance(found)
 
-    def draw() -> tuple[np.ndarray, np.ndarray]:
-        if flip:
-            return people, rng.choice([-1.0, 1.0], n_people)
-        return rng.permutation(people), np.ones(n_people)
-
-    step = max(1, _VALUES_AT_ONCE // (model.values_a_measure * sum(y.shape)))
-    largest = []
-    for first in range(0, count, step):
-        draws = zip(*(draw() for _ in range(min(step, count - first))), strict=True)
-        largest += list(statistic(*map(np.array, draws)).max(axis=1))
     # A draw that gives the observed labels again must count, however it is rounded.
-    reached = statistic(people[None], np.ones((1, n_people)))[0] * (1 - 1e-9)
+    reached = compared([next(draws)])[0] * (1 - max(1e-9, 100 * float(np.finfo(precision).eps)))
+    largest: list[float] = []
+    while some := list(itertools.islice(draws, max(1, _VALUES_AT_ONCE // a_draw))):
+        largest += compared(some).max(axis=1).tolist()
     return (1 + count - np.searchsorted(np.sort(largest), reached)) / (1 + count)

@@ -1,7 +1,7 @@
 """Two groups, a measure and two sessions: shorthands for designs that have a t."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,8 @@ from civa_jax.errors import InputError
 from civa_jax.fmri.designs.any_design import observation, observations, with_p_values
 from civa_jax.fmri.designs.formula import Formula
 from civa_jax.fmri.designs.linear_model import LinearModel
-from civa_jax.fmri.designs.matrix import model_of
+from civa_jax.fmri.designs.model import Model
+from civa_jax.fmri.designs.variances import model_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -53,7 +54,7 @@ def compared_groups(groups: Sequence[object], contrast: Sequence[object] | None)
 
 def adjusted_model(
     tested: pd.Series, covariates: pd.DataFrame | ArrayLike | None, pooled: bool
-) -> LinearModel:
+) -> Model:
     """Return the model of a named column and covariates, in the people who have a value of it."""
     table = pd.DataFrame(index=tested.index) if covariates is None else pd.DataFrame(covariates)
     if len(table) != len(tested):
@@ -71,7 +72,7 @@ def group_model(
     contrast: Sequence[object] | None,
     covariates: pd.DataFrame | ArrayLike | None,
     pooled: bool,
-) -> tuple[np.ndarray, np.ndarray, LinearModel]:
+) -> tuple[np.ndarray, np.ndarray, Model]:
     """Mark the people of the two groups and, among those, the first group; return their model."""
     labels = np.asarray(groups, dtype=object)
     pair = compared_groups(labels.tolist(), contrast)
@@ -109,8 +110,14 @@ def group_test(
         np.float64(-3.5)
     """
     used, in_first, model = group_model(groups, contrast, covariates, pooled)
-    t, df, means = model.fit(observations(values, used), np.array([in_first, ~in_first]))
-    return _t_test(t, df, *means)
+    first, second = RunningMoments(), RunningMoments()
+
+    def averaged_on_the_way() -> Iterator[np.ndarray]:
+        for value, is_first in zip(observations(values, used), in_first, strict=True):
+            (first if is_first else second).add(value)
+            yield value
+
+    return _t_test(*model.fit(averaged_on_the_way()), first.mean, second.mean)
 
 
 class PairedMoments:
@@ -144,5 +151,5 @@ def paired(first: ArrayLike, second: ArrayLike) -> tuple[np.ndarray, np.ndarray]
 def paired_test(first: ArrayLike, second: ArrayLike) -> TTest:
     """Test ``first - second`` against zero; both have a row a person, in the same order."""
     one, other = paired(first, second)
-    t, df, _ = LinearModel.of_mean(len(one)).fit(one - other)
+    t, df = LinearModel.of_mean(len(one)).fit(one - other)
     return _t_test(t, df, one.mean(axis=0), other.mean(axis=0))

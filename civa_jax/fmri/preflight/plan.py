@@ -15,7 +15,7 @@ from civa_jax.errors import InputError
 from civa_jax.fitting.data.rank_choice import Footprint, RankChoice, choose_rank
 from civa_jax.fmri.connectome.states import MOST_WINDOWS
 from civa_jax.fmri.designs.events import Task
-from civa_jax.fmri.designs.linear_model import testing_bytes
+from civa_jax.fmri.designs.model import testing_bytes
 from civa_jax.fmri.designs.requested import Designs
 from civa_jax.fmri.inputs.runs.run_table import RunTable
 from civa_jax.fmri.inputs.runs.scans import Run, Scan
