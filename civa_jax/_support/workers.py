@@ -52,6 +52,7 @@ class Workers:
         label: str,
         problems: Problems | None = None,
         total: int | None = None,
+        unit: str = "scan",
     ) -> Iterator[Iterator[tuple[int, Value]]]:
         """Yield each item's index and result, in order.
 
@@ -70,7 +71,7 @@ class Workers:
                     raise outcome
 
         with (
-            tqdm(desc=label, total=total, disable=not self.progress, unit="scan") as bar,
+            tqdm(desc=label, total=total, disable=not self.progress, unit=unit) as bar,
             on_threads(guarded, items, self.n_threads)
             if self.cluster is None
             else self.cluster.mapped(guarded, items, self.most_pending) as outcomes,

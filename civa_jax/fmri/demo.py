@@ -205,4 +205,11 @@ def run_demo(out: Path, *, overwrite: bool, seed: int, progress: bool) -> tuple[
         )
     others = pairs.drop(list(cohort.planted))
     lines.append(f"  other pairs at q < 0.05: {(others['q'] < 0.05).sum()} of {len(others)}")
+    test, alike = study.analysis_record.group_test, study.likeness
+    assert test is not None
+    assert alike is not None
+    lines.append(
+        f"  maps that differ: {len(test.significant_maps or ())}; networks in which a group is "
+        f"alike: {alike['network'][alike['q'] < 0.05].nunique()} (none was planted)"
+    )
     return study, "\n".join(lines)

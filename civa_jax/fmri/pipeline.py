@@ -24,7 +24,7 @@ from civa_jax.fmri.preflight.plan import AnyPlan
 from civa_jax.fmri.reporting.study_page import map_sections, write_study_report
 from civa_jax.fmri.results import committing
 from civa_jax.fmri.results.layout import GROUPS, MANIFEST, REPORT, STUDY, study_paths
-from civa_jax.fmri.results.migration import implied_pooled
+from civa_jax.fmri.results.migration import implied_pooled, keeps_uncorrected
 from civa_jax.fmri.results.schema import FitRecord, as_json
 from civa_jax.fmri.results.study import Study, load_study
 from civa_jax.fmri.spaces.base import Kind
@@ -192,6 +192,10 @@ def report_study(
                 "is kept as --pooled. Where the groups differ in size and spread it finds too "
                 "much. civa report --no-pooled gives Welch's test with the covariates."
             )
+        if keeps_uncorrected(
+            loaded.summary["analysis"]["settings"], loaded.analysis_record, options
+        ):
+            last = dataclasses.replace(last, corrections=False)
         from_manifest = last.participants == loaded.record.settings.manifest
         stored = manifest if manifest and from_manifest else path / GROUPS
         settings = settings_for_report(last, options, stored, manifest, notes)

@@ -12,7 +12,9 @@ from civa_jax.fmri.inputs.values.coverage import own_voxels, with_coverage
 from civa_jax.fmri.inputs.values.scan_files import Preparation, ScanFile
 from civa_jax.fmri.inputs.values.surveying import RunSurvey, Surveyor
 from civa_jax.fmri.results.cohort_files import WrittenScan
+from civa_jax.fmri.results.layout import OWN_MAPS, subject_file
 from civa_jax.fmri.results.network_files import write_scan
+from civa_jax.fmri.results.own_maps import write_own_maps
 from civa_jax.series.backreconstruction import ScanNetworks, nearest_demixing
 from civa_jax.series.guided_reduction import Leads
 from civa_jax.series.model import NetworkModel
@@ -36,6 +38,8 @@ class ScanWriter:
             maps, own, own_share = model.networks(scan, index)
         networks = ScanNetworks(maps, own.timecourses)
         write_scan(self.folder, scan_id, networks, self.names, self.preparation.space)
+        if own_share is not None:
+            write_own_maps(self.folder / subject_file(scan_id, OWN_MAPS), own.maps)
         demixing, similarities = own.demixing, own.similarities
         if index is not None and model.solved:
             demixing = model.solved[index].demixing

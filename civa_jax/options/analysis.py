@@ -96,7 +96,7 @@ class AnalysisOptions(Settings):
         needs=(_A_TEST,),
     )
     design: str | None = option(
-        takes.TEXT, "tests", "a linear model, as in 'group * age + site'", metavar="FORMULA"
+        takes.TEXT, "tests", "a linear model, as in 'group * age + (1|family)'", metavar="FORMULA"
     )
     test: str | None = option(
         takes.TEXT,
@@ -136,13 +136,13 @@ class AnalysisOptions(Settings):
     pooled: bool = option(
         takes.SWITCH,
         "tests",
-        "assume one variance for all, and not one for each tested group as in Welch's test",
+        "assume one variance for all, whatever their group or their tested measure",
         default=False,
         alias="equal_variances",
         needs=(
             Need(
-                ("group", "design"),
-                "has no effect without --group or --design. To pool maps, use --pool.",
+                TESTS_OF_COLUMNS,
+                "has no effect without --group, --variable or --design. To pool maps, use --pool.",
                 is_refused=False,
             ),
         ),
@@ -160,6 +160,26 @@ class AnalysisOptions(Settings):
         "add family-wise p to the tests of FNC",
         default=0,
         metavar="COUNT",
+    )
+    map_permutations: int = option(
+        takes.whole_number(0),
+        "tests",
+        "add family-wise p over each map's places",
+        default=0,
+        metavar="COUNT",
+    )
+    tfce: bool = option(
+        takes.SWITCH,
+        "tests",
+        "take that p from threshold-free cluster enhancement",
+        default=False,
+        needs=(Need(("map_permutations",), "is an option of --map-permutations. Add that."),),
+    )
+    corrections: bool = option(
+        takes.SWITCH,
+        "tests",
+        "allow for leaks between maps, unequal spread, scan length, censoring and TR",
+        default=True,
     )
     alpha: float = option(
         takes.RATE, "tests", "the false discovery rate", default=0.05, in_apply="inherited"

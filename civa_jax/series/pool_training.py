@@ -8,13 +8,13 @@ import numpy as np
 from civa_jax._support.running_sums import evenly_spaced
 from civa_jax.series import background, pooling
 from civa_jax.series.background import Background
-from civa_jax.series.crosstalk import Crosstalk
 from civa_jax.series.execution import Execution
 from civa_jax.series.leading_maps import leading_maps
 from civa_jax.series.model import NetworkModel
 from civa_jax.series.pooling import TrainingMaps
 from civa_jax.series.reducing import ReducedCohort
 from civa_jax.series.scans import Open, ReducedScans, ScanInfo
+from civa_jax.studies.crosstalk import Crosstalk
 
 Item = tuple[int, ScanInfo]
 # Neighbours on a finer grid would add little to the search for the leaks.

@@ -8,21 +8,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from civa_jax._support.cache import digest
 from civa_jax._support.running_sums import evenly_spaced
 from civa_jax.errors import InputError
 from civa_jax.series.background import Background, contrast_by_place
-from civa_jax.series.crosstalk import Crosstalk
 from civa_jax.series.refinement import Guide, standardise_in_place
 from civa_jax.series.scans import ScanInfo
 from civa_jax.series.segments import FEWEST_IN_HALF
+from civa_jax.studies.crosstalk import FAINTEST, Crosstalk
 
 FEWEST_PEOPLE, MOST_PEOPLE = 4, 40
+_ABOUT_AS_LONG = 0.9
 # No voxel is made the same in everyone, so that a test of groups still has a variance there.
 _LEAST_WEIGHT = 0.02
 # The quantiles of a mean map between which voxels count as alike. They close in on its peaks.
 _EDGES = np.r_[0.02, 0.1, 0.3, 1 - 0.5 * 0.58 ** np.arange(10)]
 _FEWEST_ALIKE = 8
-_FAINTEST = 0.1
 # Of guided maps: it makes up for the squared weights, and for what the leaks have taken along.
 _GAIN = 1.5
 
@@ -67,12 +68,21 @@ def _refuse_too_few(count: int) -> None:
 
 
 def training_scans(scans: Sequence[ScanInfo]) -> list[int]:
-    """Return the indices of the scans to learn from: the longest of each of some people."""
-    longest: dict[str, int] = {}
+    """Return the indices of the scans to learn from: the longest of each of some people.
+
+    A scan that is learnt from lies nearer to the cohort's mean. So that this favours no session,
+    people take turns among their scans that are about as long, in an order that follows no group.
+    """
+    by_person: dict[str, list[int]] = {}
     for index, scan in enumerate(scans):
-        if scan.largest_rank > scans[longest.setdefault(scan.person, index)].largest_rank:
-            longest[scan.person] = index
-    long = [index for index in longest.values() if scans[index].largest_rank > 2 * FEWEST_IN_HALF]
+        by_person.setdefault(scan.person, []).append(index)
+    chosen = dict.fromkeys(by_person, 0)
+    for turn, person in enumerate(sorted(by_person, key=digest)):
+        own = sorted(by_person[person], key=lambda index: scans[index].describe())
+        least = _ABOUT_AS_LONG * max(scans[index].largest_rank for index in own)
+        longest = [index for index in own if scans[index].largest_rank >= least]
+        chosen[person] = longest[turn % len(longest)]
+    long = [index for index in chosen.values() if scans[index].largest_rank > 2 * FEWEST_IN_HALF]
     _refuse_too_few(len(long))
     return [long[place] for place in evenly_spaced(len(long), MOST_PEOPLE)]
 
@@ -186,7 +196,7 @@ class Pooler:
     def _departures(self, own: np.ndarray) -> np.ndarray:
         # A map has unit variance, so the noisier it is, the fainter its network.
         strength = np.vecdot(own, self._means) / self._mean_lengths
-        departures = own / strength.clip(_FAINTEST)[:, None]
+        departures = own / strength.clip(FAINTEST)[:, None]
         departures -= self._means
         return self._crosstalk.removed(departures)
 

@@ -15,10 +15,11 @@ from numpy.typing import ArrayLike
 
 from civa_jax._support import display
 from civa_jax._support import validation as check
-from civa_jax._support.arguments import fraction, positive_number, whole_number
+from civa_jax._support.arguments import flag, fraction, positive_number, whole_number
 from civa_jax._support.notes import warn_caller
 from civa_jax.errors import InputError
 from civa_jax.fitting.results.result import Result
+from civa_jax.studies.crosstalk import each_corrected
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,8 +30,11 @@ _MOST_SUBGROUPS, _MOST_DIMENSIONS, _DRAWS_AT_ONCE = 6, 8, 50
 _GRADING = 0.15
 
 
-def as_covariances(given: Any) -> np.ndarray:
-    """Return (N, K, K) correlations from a result, from networks' maps, or from matrices."""
+def as_covariances(given: Any, corrections: bool = False) -> np.ndarray:
+    """Return (N, K, K) correlations from a result, from networks' maps, or from matrices.
+
+    With ``corrections``, maps first lose what has leaked into them from each other.
+    """
     if isinstance(given, Result):
         given = given.covariances
     elif isinstance(getattr(given, "maps", None), np.ndarray):
@@ -39,7 +43,8 @@ def as_covariances(given: Any) -> np.ndarray:
                 "These maps are pooled, which makes noisy scans alike by design. For Σ, fit with "
                 "pool=False and refine=True, or use apply(series, pool=False)."
             )
-        given = np.array([maps @ maps.T for maps in given.maps.swapaxes(0, 1)])
+        people = np.array([*each_corrected(given.maps)]) if corrections else given.maps
+        given = np.array([maps @ maps.T for maps in people.swapaxes(0, 1)])
     stack = check.finite_array(
         "covariances", np.asarray(given)[None] if np.ndim(given) == 2 else given, "(N, K, K)"
     )
@@ -191,13 +196,17 @@ def _adjusted(p: ArrayLike) -> np.ndarray:
     return stats.false_discovery_control(p)
 
 
-def find_subgroups(covariances: object, *, alpha: float = 0.05, seed: int = 0) -> Subgroups:
+def find_subgroups(
+    covariances: object, *, alpha: float = 0.05, seed: int = 0, corrections: bool = True
+) -> Subgroups:
     """Look in each component for subgroups of subjects who share a map of their own.
 
     Args:
         covariances: A `Result`; `Networks`, for the Σ of their maps; or (N, K, K) or (K, K).
         alpha: The false discovery rate over the components.
         seed: Of the clouds that the division is compared with.
+        corrections: Take other networks' leaks out of the maps of `Networks`. People whose
+            connectivity is alike would otherwise seem alike in their maps.
 
     Example:
         >>> from civa_jax import fit, simulate_hybrid
@@ -205,7 +214,7 @@ def find_subgroups(covariances: object, *, alpha: float = 0.05, seed: int = 0) -
         >>> find_subgroups(fit(data.x, data.references[:3]))
         Subgroups(none)
     """
-    stack = as_covariances(covariances)
+    stack = as_covariances(covariances, flag("corrections", corrections))
     alpha = fraction("alpha", positive_number("alpha", alpha))
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     if stack.shape[1] < FEWEST_SUBJECTS:
@@ -230,7 +239,12 @@ def _excess(
 
 
 def group_likeness(
-    covariances: object, groups: Iterable[object], *, permutations: int = 5000, seed: int = 0
+    covariances: object,
+    groups: Iterable[object],
+    *,
+    permutations: int = 5000,
+    seed: int = 0,
+    corrections: bool = True,
 ) -> "pd.DataFrame":
     """Test whether a group's members are more like each other than like the rest.
 
@@ -239,6 +253,7 @@ def group_likeness(
         groups: Each subject's group.
         permutations: Of the groups' labels.
         seed: Of those.
+        corrections: As for `find_subgroups`.
 
     Returns:
         A row for each component and group: ``component``, ``group``, the mean of Σ ``within`` the
@@ -246,7 +261,8 @@ def group_likeness(
     """
     import pandas as pd
 
-    stack, labels = as_covariances(covariances), pd.Series(list(groups), dtype=object)
+    stack = as_covariances(covariances, flag("corrections", corrections))
+    labels = pd.Series(list(groups), dtype=object)
     count = whole_number("permutations", permutations, 1)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     sizes = labels.value_counts(sort=False)

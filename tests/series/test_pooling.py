@@ -10,10 +10,10 @@ import civa_jax
 from civa_jax import CivaWarning, InputError, fit_series
 from civa_jax._support.validation import standardised
 from civa_jax.series import pooling
-from civa_jax.series.crosstalk import Crosstalk
 from civa_jax.series.evidence import agreement_of_departures
 from civa_jax.series.refinement import Guide
 from civa_jax.series.solve_options import SolveSettings
+from civa_jax.studies.crosstalk import Crosstalk
 from tests.conftest import ROOT
 
 SIZES = {"n_subjects": 12, "n_volumes": 80, "voxel_size": 10, "n_references": 4, "warp": 8}

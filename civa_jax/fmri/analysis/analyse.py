@@ -18,13 +18,21 @@ from civa_jax.fmri.analysis.quality import quality_table
 from civa_jax.fmri.analysis.task_fit import task_fit
 from civa_jax.fmri.analysis.tested.base import ScanResults
 from civa_jax.fmri.designs.kinds import GROUPS
-from civa_jax.fmri.designs.requested import check_analysis
+from civa_jax.fmri.designs.requested import Stage, check_analysis
+from civa_jax.fmri.designs.scan_properties import scan_properties
+from civa_jax.fmri.designs.stated import Stated, as_table, overlaid, read_stored
 from civa_jax.fmri.files.tsv import write_table
-from civa_jax.fmri.inputs.runs.scans import scans_by_person
+from civa_jax.fmri.inputs.runs.scans import by_name, scans_by_person
 from civa_jax.fmri.inputs.settings import AnalysisSettings
 from civa_jax.fmri.results import layout as files
 from civa_jax.fmri.results.schema import AnalysisRecord
 from civa_jax.fmri.results.study import Study
+
+_UNCORRECTED = (
+    "These statistics are without corrections, as in release 0.3.0: leaks between maps, unequal "
+    "spread, scan length, censoring and the TR can give false findings. civa report --corrections "
+    "gives the corrected ones."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,11 +62,17 @@ class Analysis:
     task_fit: pd.DataFrame | None
 
 
+def _keep_table(study: Study, stated: Stated, folder: Path) -> None:
+    """Write the cells that the tests read, with all that earlier tests of this study have read."""
+    if both := overlaid(read_stored(study.folder / files.GROUPS), stated):
+        write_table(folder / files.GROUPS, as_table(both), "participant_id")
+
+
 def analyse(
     study: Study, settings: AnalysisSettings, folder: Path, notes: Notes, workers: Workers
 ) -> Analysis:
     """Compute the statistics of ``study``, and write their files under ``folder``."""
-    networks, included = study.networks, study.included(settings.exclude)
+    networks, included = study.networks, by_name(study.included(settings.exclude))
     people, ids = scans_by_person(included), [scan.id for scan in included]
     Sieve(notes, "scans", "the statistics", study.ids).drop(
         {*study.ids}.difference(ids).__contains__,
@@ -67,9 +81,16 @@ def analyse(
         "They are still in the fit, and so in the mean maps and the evidence.",
     )
     stated = bool(study.record.settings.manifest)
-    designs = check_analysis(included, settings, len(networks), notes, stated=stated)
-    found = gather(study, settings, people, designs.people, folder, workers, notes)
-    quality = quality_table(study, found.freedom, settings.tr, ids, notes)
+    properties = scan_properties(study.record.inputs.scans, settings.tr, len(study.names))
+    stage = Stage.REPORT if "analysis" in study.summary else Stage.AFTER_FIT
+    designs = check_analysis(
+        included, settings, len(networks), properties, stage, notes, stated=stated
+    )
+    _keep_table(study, designs.stated, folder)
+    if not settings.corrections:
+        notes.remark(_UNCORRECTED)
+    found = gather(study, settings, people, designs.scans, folder, workers, notes)
+    quality = quality_table(study, properties, found.freedom, settings.tr, ids, notes)
     write_table(folder / files.QUALITY, quality, "id")
     mean, mean_spectra, ratios = found.fnc, found.spectra, found.power_ratios
     write_fnc(folder / files.FNC, mean, networks)
@@ -80,14 +101,14 @@ def analyse(
         write_table(folder / files.POWER_RATIO, ratio_table.reindex(study.ids), "id")
     shown_ratios = ratio_table.reindex(ids) if ratios.keys() & ids else None
 
-    if designs.cells is not None:
-        write_table(folder / files.GROUPS, designs.cells, "participant_id")
     dynamics = None
     if settings.dynamic:
         dynamics = over_time(included, found.cleaned, networks, settings, folder, workers, notes)
-    tester = Tester(ScanResults(study, settings, found.matrices, dynamics), people, folder, workers)
+    tester = Tester(
+        ScanResults(study, settings, found.matrices, dynamics), properties, folder, workers, notes
+    )
     findings = [tester.run(kind, design) for kind, design in designs.tests.items()]
-    alike = people_alike(study, people, designs.tests.get(GROUPS), settings.alpha, folder, notes)
+    alike = people_alike(study, people, designs.tests.get(GROUPS), settings, folder, notes)
     task = task_fit(study, found.task_fits, people, folder)
     record = AnalysisRecord(
         settings=settings,

@@ -1,27 +1,29 @@
 """Making a study's tests: each kind of test, of every tested measure and of the maps."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from civa_jax._support.notes import Notes
 from civa_jax._support.workers import Workers
+from civa_jax.fmri.analysis.confounding import ScanCheck, threat
+from civa_jax.fmri.analysis.map_tests import MapTest, TestedMaps, run_map_test
+from civa_jax.fmri.analysis.peaks import peaks_of
 from civa_jax.fmri.analysis.tested import connectivity, dynamics
 from civa_jax.fmri.analysis.tested.base import ScanResults, TestedMeasure
 from civa_jax.fmri.designs import pair_tests
 from civa_jax.fmri.designs.any_design import run_test
 from civa_jax.fmri.designs.formula import name_of
-from civa_jax.fmri.designs.kinds import TestKind, TestRecord
-from civa_jax.fmri.designs.model import maps_at_once
+from civa_jax.fmri.designs.kinds import GROUPS, TestKind, TestRecord
 from civa_jax.fmri.designs.participants import Design
-from civa_jax.fmri.designs.t_tests import PairedMoments
 from civa_jax.fmri.files.tsv import write_table
 from civa_jax.fmri.results import layout
 from civa_jax.fmri.results.network_files import write_maps
-from civa_jax.fmri.results.study import Study
+from civa_jax.fmri.spaces.base import Intent
 
 # By the name that begins its tables' names. A study that lacks a measure gets None for it.
 TESTED_MEASURES: dict[str, Callable[[ScanResults], TestedMeasure | None]] = {
@@ -35,7 +37,10 @@ class Finding(NamedTuple):
 
     Attributes:
         tables: Each measure that the study has, with its table, by its name.
-        maps: (N, V): t, or else F, where q < alpha, and 0 elsewhere.
+        maps: (N, V): t, or else F, at the significant places, and 0 elsewhere.
+        peaks: A row for each cluster of those places.
+        scans: The same test of how the scans were made, if they differ in that.
+        threats: The warnings that this gave.
         reliability: For sessions, a row for each network.
     """
 
@@ -43,115 +48,130 @@ class Finding(NamedTuple):
     record: TestRecord
     tables: dict[str, tuple[TestedMeasure, pd.DataFrame]]
     maps: np.ndarray
+    peaks: pd.DataFrame
+    scans: pd.DataFrame | None
+    threats: list[str]
     reliability: pd.DataFrame | None
 
 
-def _mean_maps(study: Study, block: slice, ids: list[str]) -> np.ndarray:
-    maps = [study.values(layout.subject_file(scan, "maps"))[block].copy() for scan in ids]
-    return maps[0] if len(maps) == 1 else np.mean(maps, axis=0)
-
-
-def _changes(maps: Iterator[np.ndarray], moments: PairedMoments | None) -> Iterator[np.ndarray]:
-    for first in maps:
-        second = next(maps)
-        if moments is not None:
-            moments.add(first, second)
-        yield first - second
+def _table(
+    kind: TestKind, design: Design, measure: TestedMeasure, permutations: int
+) -> pd.DataFrame:
+    sides = np.array([[*map(measure.of_scans, own)] for own in design.sides]).swapaxes(0, 1)
+    values = sides[0] - sides[1] if design.is_of_change else sides[0]
+    test = run_test(values, design.model, permutations)
+    effects = kind.effects(design, test, sides, measure.unscale)
+    return pd.DataFrame({**measure.labels, **pair_tests.result_columns(test, effects)})
 
 
 class Tester:
-    """Runs tests and writes their files. A person's scans are averaged, so nobody counts twice."""
+    """Runs tests and writes their files. A row's scans are averaged, so nobody counts twice."""
 
     def __init__(
-        self, results: ScanResults, people: Mapping[str, list[str]], folder: Path, workers: Workers
+        self,
+        results: ScanResults,
+        properties: pd.DataFrame,
+        folder: Path,
+        workers: Workers,
+        notes: Notes,
     ) -> None:
-        """``people`` has each included person's scans."""
-        self.study, self.settings = results.study, results.settings
-        self.people, self.folder, self.workers = people, folder, workers
+        """``properties`` are the `scan_properties`."""
+        self.study, self.settings, self.properties = results.study, results.settings, properties
+        self.folder, self.workers, self.notes = folder, workers, notes
         made = {name: make(results) for name, make in TESTED_MEASURES.items()}
         self.measures = {name: measure for name, measure in made.items() if measure is not None}
 
+    @functools.cached_property
+    def _maps(self) -> TestedMaps:
+        return TestedMaps.of(self.study, self.settings.corrections, self.notes)
+
     def run(self, kind: TestKind, design: Design) -> Finding:
-        """Make one test of every measure, and of the maps."""
-        tables = {}
+        """Make one test of every measure, of the maps, and of how the scans were made."""
+        settings, tables = self.settings, {}
         for name, measure in self.measures.items():
-            tables[name] = measure, (table := self._table(kind, design, measure))
+            tables[name] = measure, (table := _table(kind, design, measure, settings.permutations))
             write_table(self.folder / layout.tested_table(name, kind), table)
         pairs = tables["fnc"][1] if "fnc" in tables else None
         # Pooled maps get no reliability, since their weights favour the voxels that repeat.
         has_icc = kind.has_reliability and not self.study.record.settings.pool
-        statistic, q, maps_icc = self._maps(design, has_icc)
-        self._write_maps(kind, design, statistic, q)
+        maps = run_map_test(self._maps, design, settings, has_icc, self.workers, self.notes)
+        self._write_maps(kind, design, maps)
+        peaks = peaks_of(
+            self.study, maps, "t" if design.model.n_tested == 1 else "F", settings.alpha
+        )
+        write_table(self.folder / layout.peaks_table(kind), peaks)
+        scans, confounded = self._check_scans(kind, design)
+        record = self._record(kind, design, pairs, maps, confounded)
         return Finding(
             kind,
-            self._record(kind, design, pairs, q),
+            record,
             tables,
-            np.where(q < self.settings.alpha, statistic, 0).astype(np.float32),
-            self._reliability(maps_icc, pairs) if kind.has_reliability else None,
+            np.where(maps.p_corrected < settings.alpha, maps.statistic, 0).astype(np.float32),
+            peaks,
+            scans,
+            self._warn_of_threats(kind, record, scans),
+            self._reliability(maps.icc, pairs) if kind.has_reliability else None,
         )
 
-    def _scans(self, design: Design) -> list[Sequence[list[str]]]:
-        """Return each tested person's scans: on one side, or on the two of a change."""
-        changes = design.changes
-        return [changes[p] if changes else [self.people[p]] for p in design.values.index]
+    def _check_scans(self, kind: TestKind, design: Design) -> tuple[pd.DataFrame | None, list[str]]:
+        """Return the test of the scans' properties, and those that go with the term."""
+        check = ScanCheck(self.properties, design)
+        if (measure := check.measure) is None:
+            return None, []
+        table = _table(kind, design, measure, 0).drop(columns="icc", errors="ignore")
+        write_table(self.folder / layout.tested_table("scans", kind), table)
+        return table, check.confounded(table)
 
-    def _table(self, kind: TestKind, design: Design, measure: TestedMeasure) -> pd.DataFrame:
-        by_person = [[*map(measure.of_scans, own)] for own in self._scans(design)]
-        sides = np.array(by_person).swapaxes(0, 1)
-        values = sides[0] - sides[1] if design.changes else sides[0]
-        test = run_test(values, design.model, self.settings.permutations)
-        effects = kind.effects(design, test, sides, measure.unscale)
-        return pd.DataFrame({**measure.labels, **pair_tests.result_columns(test, effects)})
+    def _warn_of_threats(
+        self, kind: TestKind, record: TestRecord, scans: pd.DataFrame | None
+    ) -> list[str]:
+        made = {"maps", *self.measures, *(["likeness"] if kind is GROUPS else [])}
+        effect = kind.words(record, self.settings).in_brief
+        threats = [threat(effect, name, scans, made) for name in record.confounded]
+        for each in threats:
+            self.notes.warn(each)
+        return threats
 
-    def _maps(self, design: Design, has_icc: bool) -> tuple[np.ndarray, np.ndarray, list[float]]:
-        """Test every value of every map, a few maps at a time.
-
-        Returns:
-            t or else F, and q, both (N, V); and if it is asked for, each map's reliability.
-        """
-        n_maps, size = len(self.study.names), self.study.space.size
-        step, (statistic, q) = maps_at_once(design.model, n_maps, size), np.empty((2, n_maps, size))
-        scans, icc = [ids for own in self._scans(design) for ids in own], []
-        for block in (slice(first, first + step) for first in range(0, n_maps, step)):
-            task = functools.partial(_mean_maps, self.study.for_workers(), block)
-            moments = PairedMoments() if has_icc else None
-            with self.workers.mapped(task, scans, "Testing maps") as results:
-                maps = (own for _, own in results)
-                found = run_test(_changes(maps, moments) if design.changes else maps, design.model)
-            statistic[block], q[block] = found.F if found.t is None else found.t, found.q
-            if moments is not None:
-                icc += moments.icc(axis=-1).tolist()
-            del found
-        return statistic, q, icc
-
-    def _write_maps(
-        self, kind: TestKind, design: Design, statistic: np.ndarray, q: np.ndarray
-    ) -> None:
-        def write(name: str, maps: np.ndarray, outside: float = 0) -> None:
+    def _write_maps(self, kind: TestKind, design: Design, maps: MapTest) -> None:
+        def write(name: str, values: np.ndarray, outside: float, intent: Intent | None) -> None:
             stem = self.folder / layout.tested_maps(kind, name)
-            write_maps(stem, maps, self.study.names, self.study.space, outside)
+            write_maps(stem, values, self.study.names, self.study.space, outside, intent)
 
-        if is_t := design.model.n_tested == 1:
-            write("t", statistic)
+        n_tested, df = design.model.n_tested, maps.df
+        if n_tested == 1:
+            write("t", maps.statistic, 0, None if df is None else Intent("t test", (df,)))
         if kind.has_f_maps:
-            write("f", statistic**2 if is_t else statistic)
-        write("q", q, outside=1)
+            f = maps.statistic**2 if n_tested == 1 else maps.statistic
+            write("f", f, 0, None if df is None else Intent("f test", (n_tested, df)))
+        write("q", maps.q, 1, None)
+        if maps.p_fwe is not None:
+            write("fwe", maps.p_fwe, 1, Intent("p value", ()))
 
     def _record(
-        self, kind: TestKind, design: Design, pairs: pd.DataFrame | None, q: np.ndarray
+        self,
+        kind: TestKind,
+        design: Design,
+        pairs: pd.DataFrame | None,
+        maps: MapTest,
+        confounded: list[str],
     ) -> TestRecord:
-        alpha = self.settings.alpha
+        alpha, variances = self.settings.alpha, design.model.variances
 
         def count(column: str) -> int:
             return 0 if pairs is None else int((pairs[column] < alpha).sum())
+
+        def by_map(p: np.ndarray) -> list[int]:
+            return list((p < alpha).sum(axis=1).tolist())
 
         own = [factor.column for factor in design.formula.tested]
         return TestRecord(
             contrast=list(design.contrast),
             sizes=kind.sizes(design),
             significant_pairs=count("q"),
-            significant_voxels=(q < alpha).sum(axis=1).tolist(),
+            significant_voxels=by_map(maps.q),
+            significant_maps=np.array(self.study.names)[maps.q_of_maps < alpha].tolist(),
             family_wise_pairs=count("p_fwe") if self.settings.permutations else None,
+            family_wise_voxels=None if maps.p_fwe is None else by_map(maps.p_fwe),
             numeric_covariates=[
                 term.name
                 for term in design.terms
@@ -161,7 +181,10 @@ class Tester:
             term=name_of(design.formula.tested),
             term_columns=own,
             df_term=design.model.n_tested,
-            variances_by=design.model.variances.grouped_by,
+            variances_by=variances.grouped_by,
+            by_leverage=variances.by_leverage,
+            by_visit=design.by_visit,
+            confounded=confounded,
         )
 
     def _reliability(self, maps_icc: list[float], pairs: pd.DataFrame | None) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from civa_jax._support.notes import Notes
 from civa_jax._support.running_sums import RunningMoments
 from civa_jax._support.workers import Workers
 from civa_jax.fmri.analysis.per_scan import analyse_scan, write_fnc
-from civa_jax.fmri.connectome.fnc_kinds import fisher_z, mean_fnc, measured, tangent_origin
+from civa_jax.fmri.connectome.fnc_kinds import fisher_z, mean_fnc, shrunk_fnc
 from civa_jax.fmri.inputs.runs.scans import by_person
 from civa_jax.fmri.inputs.settings import AnalysisSettings
 from civa_jax.fmri.results.layout import subject_file
@@ -68,12 +68,27 @@ class _MeanSpectra:
 
 
 def _other_measure(
-    found: CohortAnalysis, kind: str, people: Mapping[str, list[str]], study: Study, folder: Path
+    found: CohortAnalysis,
+    settings: AnalysisSettings,
+    people: Mapping[str, list[str]],
+    study: Study,
+    folder: Path,
+    notes: Notes,
 ) -> CohortAnalysis:
     """Put another measure in the place of correlation. nilearn is not safe on threads."""
-    included = [found.cleaned[each][0] for ids in people.values() for each in ids]
-    origin = tangent_origin(included) if kind == "tangent" else None
-    matrices = {scan: measured(own, kind, origin) for scan, (own, _) in found.cleaned.items()}
+    included = [each for ids in people.values() for each in ids]
+    ids = list(dict.fromkeys([*included, *found.cleaned]))
+    known = {scan.id: settings.tr or scan.runs[0].tr for scan in study.record.inputs.scans}
+    trs = [known[each] for each in ids] if settings.corrections else None
+    scans = [found.cleaned[each][0] for each in ids]
+    stack, origin, n_volumes = shrunk_fnc(scans, settings.connectivity, trs, len(included))
+    if n_volumes is not None:
+        notes.remark(
+            f"So that {settings.connectivity} connectivity does not follow a scan's length, it is "
+            f"the mean over pieces of {n_volumes} volumes, as the shortest scan allows. Compare it "
+            "only with results from pieces of that length. --exclude a very short scan for more."
+        )
+    matrices = dict(zip(ids, stack, strict=True))
     for scan, matrix in matrices.items():
         write_fnc(folder / subject_file(scan, "fnc.tsv"), matrix, study.networks)
     if origin is None:
@@ -92,7 +107,7 @@ def gather(
     workers: Workers,
     notes: Notes,
 ) -> CohortAnalysis:
-    """Analyse every scan and write its FNC. The ``tested`` people's scans keep theirs in memory.
+    """Analyse every scan and write its FNC. The ``tested`` scans keep theirs in memory.
 
     ``people`` are those who are included, with their included scans.
     """
@@ -121,11 +136,10 @@ def gather(
             if used:
                 mean.add(fisher_z(mean_fnc([each.fnc for each in used.values()])))
                 spectra.add([one for each in used.values() for one in each.spectra])
-            if person in tested:
-                found.matrices.update({subject: each.fnc for subject, each in used.items()})
+            found.matrices.update({scan: each.fnc for scan, each in used.items() if scan in tested})
     notes.flush()
     matrix = np.where(np.eye(len(mean.mean), dtype=bool), 1, np.tanh(mean.mean))
     found = found._replace(fnc=matrix, spectra=spectra.table(study.networks))
     if settings.connectivity == "correlation":
         return found
-    return _other_measure(found, settings.connectivity, people, study, folder)
+    return _other_measure(found, settings, people, study, folder, notes)

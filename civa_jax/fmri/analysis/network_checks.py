@@ -11,7 +11,7 @@ from civa_jax._support.cache import digest
 from civa_jax._support.notes import Notes, listed
 from civa_jax._support.running_sums import evenly_spaced
 from civa_jax.fmri.files.tsv import write_table
-from civa_jax.fmri.inputs.runs.scans import Scan, scans_by_person
+from civa_jax.fmri.inputs.runs.scans import Scan, by_name, scans_by_person
 from civa_jax.fmri.inputs.values.given_twice import DuplicateCheck, fingerprint_ends
 from civa_jax.fmri.inputs.values.scan_files import ScanFile
 from civa_jax.fmri.job import Job
@@ -23,11 +23,14 @@ from civa_jax.series.scaling import Scaled
 from civa_jax.series.scans import ReducedScans, Scans
 from civa_jax.series.segments import FEWEST_IN_HALF
 
+# The share of its rolled copies that fit as well as a reference does. In a wrong order it is half.
+_MOST_ROLLS_AS_GOOD = 0.2
+
 
 def evidence_scans(scans: Sequence[Scan]) -> list[int]:
     """Return the indices of the scans that the evidence rests on: some people's first ones."""
     index_of = {scan.id: index for index, scan in enumerate(scans)}
-    firsts = [index_of[ids[0]] for ids in scans_by_person(scans).values()]
+    firsts = [index_of[ids[0]] for ids in scans_by_person(by_name(scans)).values()]
     return [firsts[person] for person in evenly_spaced(len(firsts), evidence.MOST_PEOPLE)]
 
 
@@ -114,6 +117,7 @@ def write_evidence(
         )
     if space.moved is None:
         notes.remark(f"The evidence is that of the split halves alone. {space.unmoved}")
+        _check_order(references, principal, space, job)
     else:
         _note_displacement_test(displacement_test.p, names, notes)
     columns = {name: getattr(displacement_test, name) for name in ("similarity", "displaced", "p")}
@@ -125,6 +129,20 @@ def write_evidence(
         n_copies=displacement_test.n_copies.tolist(),
         moved=space.moved,
     )
+
+
+def _check_order(references: np.ndarray, scans: ReducedScans, space: Space, job: Job) -> None:
+    """Warn if the template fits no better than it does when moved along the list of places.
+
+    Beating those copies is no evidence of a network, but it shows that the order is the scans'.
+    """
+    p = evidence.against_displaced(references, scans, space.rolls(), job.workers.n_threads).p
+    if np.isfinite(p).any() and np.nanmean(p) > _MOST_ROLLS_AS_GOOD:
+        job.notes.warn(
+            f"The template fits the scans no better than it does with its {space.grid.kind.unit} "
+            "moved along their list, so they may be in another order than the scans'. Check that "
+            "both have the same atlas and numbering, or give both the same names."
+        )
 
 
 def _note_displacement_test(p: np.ndarray, names: list[str], notes: Notes) -> None:

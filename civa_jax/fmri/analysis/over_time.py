@@ -29,18 +29,9 @@ class StudyDynamics(NamedTuple):
     places: dict[str, int]
     people: Dynamics
 
-    @property
-    def measure_names(self) -> list[str]:
-        """The name of each value that `measures` returns."""
-        return list(_measures(self.people))
 
-    def measures(self, ids: Sequence[str]) -> np.ndarray:
-        """Return what is tested of some scans taken together."""
-        own = self.scans._joined([[self.places[each] for each in ids]])
-        return np.concatenate([*_measures(own).values()])
-
-
-def _measures(found: Dynamics) -> dict[str, np.ndarray]:
+def measures_of(found: Dynamics) -> dict[str, np.ndarray]:
+    """Return the columns that describe each scan or person."""
     columns = {f"share_{state}": own for state, own in enumerate(found.share.T, 1)}
     columns |= {f"dwell_{state}": own for state, own in enumerate(found.dwell.T, 1)}
     return columns | {"transitions_per_minute": found.transitions_per_minute}
@@ -52,7 +43,7 @@ def _table(found: Dynamics, rows: Iterable[str]) -> pd.DataFrame:
         for one, other in np.argwhere(1 - np.eye(len(found.states)))
     }
     return pd.DataFrame(
-        {"n_windows": [*map(len, found.labels)]} | _measures(found) | counts, list(rows)
+        {"n_windows": [*map(len, found.labels)]} | measures_of(found) | counts, list(rows)
     )
 
 
@@ -91,7 +82,7 @@ def over_time(
         for scan in scans
     ]
     _account(scans, timelines, notes)
-    found = find_dynamics(timelines, settings.states, 0, workers)
+    found = find_dynamics(timelines, settings.states, 0, settings.corrections, workers)
     places, people = {scan.id: place for place, scan in enumerate(scans)}, scans_by_person(scans)
     joined = found._joined([places[each] for each in ids] for ids in people.values())
     write_table(folder / layout.DYNAMICS, _table(joined, people), "participant_id")

@@ -1,6 +1,6 @@
 """The subgroups in a study's Σ, and the likeness of its groups."""
 
-from collections.abc import Container
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from civa_jax._support.ledger import Sieve
 from civa_jax._support.notes import Notes
 from civa_jax.fmri.designs.participants import Design
 from civa_jax.fmri.files.tsv import write_table
+from civa_jax.fmri.inputs.settings import AnalysisSettings
 from civa_jax.fmri.results import layout
 from civa_jax.fmri.results.study import Study
 from civa_jax.studies.likeness import FEWEST_SUBJECTS, Subgroups, find_subgroups, group_likeness
@@ -30,11 +31,23 @@ class LikenessFindings(NamedTuple):
     likeness: pd.DataFrame | None
 
 
+def _file_of_covariances(study: Study, settings: AnalysisSettings, notes: Notes) -> str:
+    if not settings.corrections:
+        return layout.COVARIANCES
+    if (study.folder / layout.CORRECTED_COVARIANCES).is_file():
+        return layout.CORRECTED_COVARIANCES
+    notes.remark(
+        "This fit's Σ still holds the leaks between networks, so people who are alike in "
+        "connectivity can seem alike in their maps. Fit again to take those out."
+    )
+    return layout.COVARIANCES
+
+
 def people_alike(
     study: Study,
-    included: Container[str],
+    included: Iterable[str],
     design: Design | None,
-    alpha: float,
+    settings: AnalysisSettings,
     folder: Path,
     notes: Notes,
 ) -> LikenessFindings | None:
@@ -42,13 +55,14 @@ def people_alike(
     if not (study.folder / layout.COVARIANCES).is_file():
         return None
     networks, kept = study.networks, study.covariances(study.networks[0]).index
-    everyone = Sieve(notes, "people", "Σ", (p for p in study.people if p in included), minor=True)
+    everyone = Sieve(notes, "people", "Σ", included, minor=True)
     everyone.drop(lambda person: person not in kept, f"Beyond a sample of {len(kept)}")
     if len(people := list(everyone.kept)) < FEWEST_SUBJECTS:
         return None
     rows, own = kept.get_indexer(people), [*map(study.names.index, networks)]
-    stack = study.array(layout.COVARIANCES)[np.ix_(own, rows, rows)].astype(float)
-    found, names = find_subgroups(stack, alpha=alpha), np.array(people, object)
+    stack = study.array(_file_of_covariances(study, settings, notes))
+    stack = stack[np.ix_(own, rows, rows)].astype(float)
+    found, names = find_subgroups(stack, alpha=settings.alpha), np.array(people, object)
     parts = [
         (
             network,

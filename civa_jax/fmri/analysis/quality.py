@@ -13,6 +13,7 @@ _MOST_CENSORED, _FEWEST_IN_BAND, _LEAST_COVERAGE, _LEAST_LENGTH = 0.25, 10, 0.9,
 _MOST_MOTION, _NOTABLE_MOTION = 0.5, 0.2
 # A mean similarity is poor below the first figure, or below the second's share of the median.
 _POOR_MATCH, _POOR_SHARE = 0.25, 2 / 3
+_COLUMNS = ["person", "kept", "censored", "dof", "dof_in_band", "motion", "coverage", "tr"]
 # Each flag, with its limit in words.
 FLAGS = {
     "censored": f"over {_MOST_CENSORED:.0%} of the volumes censored",
@@ -27,19 +28,13 @@ FLAGS = {
 }
 
 
-def _row(scan: ScanRecord, freedom: tuple[int, float], trs: list[float]) -> dict[str, object]:
-    n_censored = sum(len(run.censored) for run in scan.runs)
-    moved = [(run.motion, run.n_volumes) for run in scan.runs if run.motion is not None]
+def _row(scan: ScanRecord, freedom: tuple[int, float]) -> dict[str, object]:
     covered = [run.coverage for run in scan.runs if run.coverage is not None]
     return {
         "person": scan.person,
-        "kept": sum(run.n_volumes for run in scan.runs) - n_censored,
-        "censored": n_censored,
         "dof": freedom[0],
         "dof_in_band": round(freedom[1]),
-        "motion": sum(mm * n for mm, n in moved) / sum(n for _, n in moved) if moved else np.nan,
         "coverage": min(covered, default=np.nan),
-        "tr": trs[0] if trs else np.nan,
     }
 
 
@@ -63,6 +58,7 @@ def _flags(table: pd.DataFrame, trs: Sequence[list[float]]) -> pd.DataFrame:
 
 def quality_table(
     study: Study,
+    properties: pd.DataFrame,
     freedom: Mapping[str, tuple[int, float]],
     tr: float | None,
     included: Sequence[str],
@@ -70,15 +66,16 @@ def quality_table(
 ) -> pd.DataFrame:
     """Return a row a scan, and warn of the flagged ones among those ``included``.
 
-    ``freedom`` holds each scan's degrees of freedom, and those in the band.
+    ``properties`` are the `scan_properties`, and ``freedom`` holds each scan's degrees of freedom
+    and those in the band.
     """
     scans = study.record.inputs.scans
     trs = [[own for run in scan.runs if (own := tr or run.tr)] for scan in scans]
-    rows = [_row(scan, freedom[scan.id], own) for scan, own in zip(scans, trs, strict=True)]
-    table = pd.DataFrame(rows, study.ids).assign(similarity=study.similarities.mean(axis=1))
+    table = pd.DataFrame([_row(scan, freedom[scan.id]) for scan in scans], study.ids)
+    table = table.join(properties)[_COLUMNS].assign(similarity=study.similarities.mean(axis=1))
     if (shares := study.own_share) is not None:
         table["own_share"] = shares.mean(axis=1)
-    marks = _flags(table, trs)
+    table["noise"], marks = properties["noise"], _flags(table, trs)
     # The fit has warned of a poor match; and the length of an uncleaned scan is no news.
     warned = marks.loc[list(included)].drop(columns=["match", "short", "TR"])
     warned["freedom"] &= (table["censored"] > 0) | (table["dof"] < table["kept"] - 2)

@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import squareform
 
 from civa_jax._support import validation as check
-from civa_jax._support.arguments import checked_tr, positive_number, whole_number
+from civa_jax._support.arguments import checked_tr, flag, positive_number, whole_number
 from civa_jax._support.running_sums import evenly_spaced
 from civa_jax._support.threads import usable_cores
 from civa_jax._support.workers import Workers
 from civa_jax.errors import InputError
 from civa_jax.fmri.connectome import steadiness
-from civa_jax.fmri.connectome.fnc_kinds import scan_list
+from civa_jax.fmri.connectome.fnc_kinds import for_each_scan, scan_list
 from civa_jax.fmri.connectome.states import MOST_WINDOWS, find_states, nearest
-from civa_jax.fmri.connectome.windows import Timeline, check_windows, stretches_of, windowed
+from civa_jax.fmri.connectome.windows import Timeline, check_windows, stretches_of, with_one_taper
 from civa_jax.options.analysis import WINDOW, AnalysisOptions
 
 
@@ -36,6 +36,8 @@ class Dynamics:
         seconds: (K, S): the time in each state. A window counts for one TR.
         visits: (K, S). A visit also ends where its run does, and at a censored volume.
         transitions: (K, S, S): how often a row's state was followed by another, the column's.
+        watched: (K, S): the seconds in which a change could be seen, which lie between two
+            windows of one stretch. None without corrections.
     """
 
     p: float
@@ -46,6 +48,7 @@ class Dynamics:
     seconds: np.ndarray
     visits: np.ndarray
     transitions: np.ndarray
+    watched: np.ndarray | None = None
 
     @property
     def share(self) -> np.ndarray:
@@ -54,19 +57,31 @@ class Dynamics:
 
     @property
     def dwell(self) -> np.ndarray:
-        """(K, S): the mean seconds of a visit, and 0 where there was none."""
-        return self.seconds / np.maximum(self.visits, 1)
+        """(K, S): the mean seconds of a visit, and 0 where there was none.
+
+        A run's end or a censored volume hides the end of a visit, and is not counted as one.
+        """
+        if self.watched is None:
+            return self.seconds / np.maximum(self.visits, 1)
+        return self.watched / np.maximum(self._passages, 1)
+
+    @property
+    def _passages(self) -> np.ndarray:
+        """(K, S): half of the beginnings and ends of visits that were seen."""
+        return (self.transitions.sum(axis=1) + self.transitions.sum(axis=2)) / 2
 
     @property
     def transitions_per_minute(self) -> np.ndarray:
         """(K,): each scan's changes of state."""
-        return 60 * self.transitions.sum(axis=(1, 2)) / self.seconds.sum(axis=1)
+        seconds = (self.seconds if self.watched is None else self.watched).sum(axis=1)
+        return 60 * self.transitions.sum(axis=(1, 2)) / np.where(seconds > 0, seconds, 1)
 
     def _joined(self, sets: Iterable[Sequence[int]]) -> "Dynamics":
         """Return it with each set of scans, such as a person's, in place of a scan."""
         rows, changes = [*map(list, sets)], dict[str, Any]()
-        for name in ("seconds", "visits", "transitions"):
-            changes[name] = np.array([getattr(self, name)[own].sum(axis=0) for own in rows])
+        for name in ("seconds", "visits", "transitions", "watched"):
+            if (by_scan := getattr(self, name)) is not None:
+                changes[name] = np.array([by_scan[own].sum(axis=0) for own in rows])
         for name in ("labels", "centres"):
             changes[name] = [np.concatenate([getattr(self, name)[k] for k in own]) for own in rows]
         return dataclasses.replace(self, **changes)
@@ -82,13 +97,13 @@ def _surveyed(
     scan, chosen, seed = job
     own = zip(scan.stretches, chosen, strict=True)
     with _naming(scan):
-        sample = np.vstack([windowed(scan.of(each), each.width, at) for each, at in own])
+        sample = np.vstack([scan.windows(each, at) for each, at in own])
         return sample, steadiness.changes(scan, n_surrogates, np.random.default_rng(seed))
 
 
 def _paths(states: np.ndarray, scan: Timeline) -> list[np.ndarray]:
     with _naming(scan):
-        return [nearest(windowed(scan.of(each), each.width), states) for each in scan.stretches]
+        return [nearest(scan.windows(each), states) for each in scan.stretches]
 
 
 @contextlib.contextmanager
@@ -109,9 +124,10 @@ def _sampled(scans: Sequence[Timeline]) -> list[list[np.ndarray]]:
 
 
 def find_dynamics(
-    scans: Sequence[Timeline], n_states: int | str, seed: int, workers: Workers
+    scans: Sequence[Timeline], n_states: int | str, seed: int, corrections: bool, workers: Workers
 ) -> Dynamics:
     """Go through scans whose windows are checked: once to learn and test, and once to label."""
+    scans = with_one_taper(scans) if corrections else scans
     *seeds, last = np.random.SeedSequence(seed).spawn(len(scans) + 1)
     jobs = list(zip(scans, _sampled(scans), seeds, strict=True))
     task = functools.partial(_surveyed, steadiness.surrogates_for(scans))
@@ -126,12 +142,13 @@ def find_dynamics(
     counts = np.bincount(np.concatenate([*map(np.concatenate, paths)]), minlength=len(states))
     order, shape = np.argsort(-counts, kind="stable"), (len(scans), len(states))
     paths = [[np.argsort(order)[path] for path in own] for own in paths]
-    seconds, visits = np.zeros(shape), np.zeros(shape, int)
+    seconds, watched, visits = np.zeros(shape), np.zeros(shape), np.zeros(shape, int)
     transitions = np.zeros((*shape, len(states)), int)
     for index, (scan, own) in enumerate(zip(scans, paths, strict=True)):
         for stretch, path in zip(scan.stretches, own, strict=True):
             visited = path[np.diff(path, prepend=-1) != 0]
             seconds[index] += stretch.tr * np.bincount(path, minlength=len(states))
+            np.add.at(watched[index], np.r_[path[:-1], path[1:]], stretch.tr / 2)
             np.add.at(visits[index], visited, 1)
             np.add.at(transitions[index], (visited[:-1], visited[1:]), 1)
     matrices = np.array([squareform(np.tanh(states[state])) for state in order])
@@ -144,15 +161,8 @@ def find_dynamics(
         seconds=seconds,
         visits=visits,
         transitions=transitions,
+        watched=watched if corrections else None,
     )
-
-
-def _for_each(name: str, given: Any, count: int) -> list[Any]:
-    if given is None:
-        return [None] * count
-    if not hasattr(given, "__len__") or len(given) != count:
-        raise InputError(f"{name} must have an entry for each of the {count} scans.")
-    return list(given)
 
 
 def _timeline(
@@ -177,6 +187,7 @@ def dynamic_fnc(
     censored: Sequence[ArrayLike | None] | None = None,
     confounds: Sequence[ArrayLike | None] | None = None,
     seed: int = 0,
+    corrections: bool = True,
 ) -> Dynamics:
     """Find states of connectivity in sliding windows, and test whether it changes at all.
 
@@ -192,6 +203,8 @@ def dynamic_fnc(
             filtered as it was. Regression makes steady data look unsteady, and with them the test
             allows for that.
         seed: Of the clustering and the surrogates.
+        corrections: Allow for censoring and for TRs that differ. With False, the end of a stretch
+            ends a visit, and a window's taper is 3 volumes at any TR.
 
     Example:
         >>> noise = np.random.default_rng(0).standard_normal((6, 100, 4))
@@ -205,8 +218,9 @@ def dynamic_fnc(
         raise InputError("The TR is unknown, and a window is in seconds. Give tr.")
     parts: dict[str, Any] = {"tr": tr if np.ndim(tr) else [tr] * len(given)}
     parts |= {"censored": censored, "confounds": confounds}
-    each = zip(given, *(_for_each(*part, len(given)) for part in parts.items()), strict=True)
+    each = zip(given, *(for_each_scan(*part, len(given)) for part in parts.items()), strict=True)
     scans = [_timeline(window, index, *own) for index, own in enumerate(each)]
     check_windows({s.name: s.stretches for s in scans}, window, n_states, given[0].shape[1])
     workers = Workers(usable_cores(), progress=False)
-    return find_dynamics(scans, n_states, whole_number("seed", seed, 0, 2**32 - 1), workers)
+    seed = whole_number("seed", seed, 0, 2**32 - 1)
+    return find_dynamics(scans, n_states, seed, flag("corrections", corrections), workers)

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from civa_jax._support.arguments import one_of
+from civa_jax._support.arguments import checked_tr, flag, one_of
 from civa_jax._support.validation import constant_rows, finite_array, real_array, standardised
 from civa_jax.errors import InputError
 
@@ -98,11 +98,21 @@ def scan_list(timecourses: Any) -> list[np.ndarray]:
     return scans
 
 
+def for_each_scan(name: str, given: Any, count: int) -> list[Any]:
+    """Return an argument's entry for each scan, or None for each."""
+    if given is None:
+        return [None] * count
+    if not hasattr(given, "__len__") or len(given) != count:
+        raise InputError(f"{name} must have an entry for each of the {count} scans.")
+    return list(given)
+
+
 def _by_nilearn(kind: str, scans: Sequence[np.ndarray]) -> np.ndarray:
     """Return nilearn's mean matrix. No object of it is kept, so pickles outlast its releases."""
     from nilearn.connectome import ConnectivityMeasure  # slow to import
 
-    return ConnectivityMeasure(kind=kind).fit([standardised(each.T).T for each in scans]).mean_
+    scaled = [standardised(_varying("each piece of a scan", each).T).T for each in scans]
+    return ConnectivityMeasure(kind=kind).fit(scaled).mean_
 
 
 def refuse_lone_tangent(n_scans: int) -> None:
@@ -114,15 +124,15 @@ def refuse_lone_tangent(n_scans: int) -> None:
         )
 
 
+def _of_eigenvalues(function: Callable[[np.ndarray], np.ndarray], matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * function(values)) @ vectors.T
+
+
 def tangent_origin(scans: Sequence[np.ndarray]) -> np.ndarray:
     """Return the geometric mean of these scans' covariances."""
     refuse_lone_tangent(len(scans))
     return _by_nilearn("tangent", scans)
-
-
-def _of_eigenvalues(function: Callable[[np.ndarray], np.ndarray], matrix: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * function(values)) @ vectors.T
 
 
 def measured(scan: np.ndarray, kind: str, origin: np.ndarray | None = None) -> np.ndarray:
@@ -136,16 +146,93 @@ def measured(scan: np.ndarray, kind: str, origin: np.ndarray | None = None) -> n
     return _of_eigenvalues(np.log, whitening @ _by_nilearn("covariance", [scan]) @ whitening)
 
 
+def _pieces(scans: Sequence[np.ndarray], trs: Sequence[float | None]) -> list[list[np.ndarray]]:
+    """Cut every scan into pieces of the same duration and the same number of volumes.
+
+    A scan's pieces cover it, and may overlap. If the TRs differ, the faster scans are thinned.
+    """
+    steps = np.array([tr if all(trs) else 1 for tr in trs], float)
+    steps = np.where(steps > 0.99 * steps.max(), 1, steps.max() / steps)
+    count = min(
+        1 + int((len(scan) - 1) / step + 1e-6) for scan, step in zip(scans, steps, strict=True)
+    )
+    pieces = []
+    for scan, step in zip(scans, steps, strict=True):
+        rows = np.round(np.arange(count) * step).astype(int)
+        starts = np.linspace(0, len(scan) - 1 - rows[-1], -(-len(scan) // count)).round()
+        pieces.append([scan[int(start) + rows] for start in starts])
+    return pieces
+
+
+class ShrunkFnc(NamedTuple):
+    """Partial or tangent connectivity.
+
+    Attributes:
+        matrices: Each scan's.
+        origin: For tangent space, the geometric mean of the covariances.
+        n_volumes: Of a piece, if any scan was cut; else None.
+    """
+
+    matrices: list[np.ndarray]
+    origin: np.ndarray | None
+    n_volumes: int | None
+
+
+def shrunk_fnc(
+    scans: Sequence[np.ndarray],
+    kind: str,
+    trs: Sequence[float | None] | None,
+    n_included: int | None = None,
+) -> ShrunkFnc:
+    """Return some scans' connectivity. The first ``n_included``, or all, set its terms.
+
+    The shorter a scan, the more its covariance is shrunk, and the more an inverse or a logarithm
+    of it errs. So each is the mean over pieces that are as long as the shortest scan. With None for
+    their ``trs``, the scans stay whole. So do those that are not included.
+    """
+    count, pieces = len(scans) if n_included is None else n_included, [[scan] for scan in scans]
+    if trs is not None:
+        pieces[:count] = _pieces(scans[:count], trs[:count])
+    n_volumes = len(pieces[0][0]) if any(len(own) > 1 for own in pieces) else None
+    origin = None
+    if kind == "tangent":
+        refuse_lone_tangent(count)
+        origin = tangent_origin([piece for own in pieces[:count] for piece in own])
+
+    def mean_over(own: list[np.ndarray]) -> np.ndarray:
+        matrices = [measured(piece, kind, origin) for piece in own]
+        return mean_fnc(matrices) if origin is None else np.mean(matrices, axis=0)
+
+    return ShrunkFnc([*map(mean_over, pieces)], origin, n_volumes)
+
+
 def cohort_fnc(
     timecourses: Sequence[ArrayLike],
     kind: Literal["correlation", "partial", "tangent"] = "correlation",
+    *,
+    tr: Sequence[float] | None = None,
+    corrections: bool = True,
 ) -> np.ndarray:
     """Return (K, N, N) connectivity, from a (volumes, N) array for each of K scans.
 
     "partial" and "tangent" are nilearn's, from the Ledoit–Wolf covariance of the standardised time
     courses. A tangent matrix is a departure from the mean of these scans, so give all at once.
+
+    Args:
+        timecourses: The scans.
+        kind: The measure.
+        tr: Each scan's seconds between volumes, where they differ.
+        corrections: Average partial and tangent connectivity over pieces as long as the shortest
+            scan, so that they do not follow a scan's length. With False, each scan stays whole.
     """
     one_of("kind", kind, MEASURES)
     scans = [_varying(f"timecourses[{k}]", each) for k, each in enumerate(scan_list(timecourses))]
-    origin = tangent_origin(scans) if kind == "tangent" else None
-    return np.array([measured(scan, kind, origin) for scan in scans])
+    trs = [
+        None if own is None else checked_tr(own, "tr")
+        for own in for_each_scan("tr", tr, len(scans))
+    ]
+    if kind == "correlation":
+        return np.array([*map(fnc, scans)])
+    return np.array(
+        shrunk_fnc(scans, kind, trs if flag("corrections", corrections) else None).matrices
+    )

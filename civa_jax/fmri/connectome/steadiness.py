@@ -53,10 +53,11 @@ def _ring(values: np.ndarray, stretch: Stretch) -> np.ndarray:
     return np.vstack([faded, values[count:-count]])
 
 
-def _change(ring: np.ndarray, width: int) -> float:
+def _change(ring: np.ndarray, stretch: Stretch) -> float:
     """Return the windows' variance, averaged over pairs, times the ring's length in windows."""
+    width = stretch.width
     count = _STEPS_A_WINDOW * len(ring) // width
-    z = windowed(ring, width, np.arange(count) * len(ring) // count, ring=True)
+    z = windowed(ring, width, np.arange(count) * len(ring) // count, taper=stretch.taper, ring=True)
     return float(z.var(axis=0).mean(dtype=float)) * len(ring) / width
 
 
@@ -65,8 +66,8 @@ def changes(scan: Timeline, n_surrogates: int, rng: np.random.Generator) -> list
     scan, found = _refilled(scan, rng), []
     for stretch in (each for each in scan.stretches if each.is_testable):
         ring = _ring(scan.of(stretch), stretch)
-        others = (_change(surrogate(ring, rng), stretch.width) for _ in range(n_surrogates))
-        found.append([_change(ring, stretch.width), *others])
+        others = (_change(surrogate(ring, rng), stretch) for _ in range(n_surrogates))
+        found.append([_change(ring, stretch), *others])
     return found
 
 

@@ -11,7 +11,7 @@ from civa_jax._support.notes import listed
 from civa_jax.errors import InputError
 
 _FEWEST_VOLUMES = 5
-_TAPER, _TAIL = 3, 9  # the Gaussian's deviation, and how far it reaches, in volumes
+TAPER, _TAIL = 3.0, 3  # the Gaussian's deviation in volumes, and its reach in deviations
 _VALUES_AT_ONCE = 2**20
 
 
@@ -21,12 +21,14 @@ class Stretch(NamedTuple):
     Attributes:
         first: The first volume's index in its scan.
         width: The volumes of a window.
+        taper: The deviation, in volumes, of the Gaussian that smooths a window's edges.
     """
 
     first: int
     length: int
     width: int
     tr: float
+    taper: float = TAPER
 
     @property
     def centres(self) -> np.ndarray:
@@ -56,6 +58,10 @@ class Timeline(NamedTuple):
         first = int(self.kept[: stretch.first].sum())
         return self.values[first : first + stretch.length]
 
+    def windows(self, stretch: Stretch, starts: np.ndarray | None = None) -> np.ndarray:
+        """Return what `windowed` gives for a stretch."""
+        return windowed(self.of(stretch), stretch.width, starts, taper=stretch.taper)
+
 
 def stretches_of(runs: Sequence[tuple[np.ndarray, float]], window: float) -> list[Stretch]:
     """Return those that hold a window, given each run's marks on the kept volumes and its TR."""
@@ -72,6 +78,15 @@ def stretches_of(runs: Sequence[tuple[np.ndarray, float]], window: float) -> lis
         ]
         offset += len(kept)
     return found
+
+
+def with_one_taper(scans: Sequence[Timeline]) -> list[Timeline]:
+    """Give all windows the longest TR's taper in seconds. Sharper edges make states flicker."""
+    seconds = TAPER * max(stretch.tr for scan in scans for stretch in scan.stretches)
+    return [
+        scan._replace(stretches=[each._replace(taper=seconds / each.tr) for each in scan.stretches])
+        for scan in scans
+    ]
 
 
 def check_windows(
@@ -97,12 +112,20 @@ def check_windows(
 
 
 @functools.cache
-def _taper(width: int) -> np.ndarray:
-    return ndimage.gaussian_filter1d(np.pad(np.ones(width), _TAIL), _TAPER, radius=_TAIL)
+def _weights(width: int, taper: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return a window's volumes, counted from its start, and their weights."""
+    tail = round(_TAIL * taper)
+    weights = ndimage.gaussian_filter1d(np.pad(np.ones(width), tail), taper, radius=tail)
+    return np.arange(-tail, width + tail), weights
 
 
 def windowed(
-    values: np.ndarray, width: int, starts: np.ndarray | None = None, *, ring: bool = False
+    values: np.ndarray,
+    width: int,
+    starts: np.ndarray | None = None,
+    *,
+    taper: float = TAPER,
+    ring: bool = False,
 ) -> np.ndarray:
     """Return (windows, pairs) Fisher z of a stretch's (volumes, networks), in float32.
 
@@ -112,10 +135,10 @@ def windowed(
     starts = np.arange(len(values) - width + 1) if starts is None else starts
     size, rounding = values.shape[1], 1e-13 * np.abs(values).max(axis=0)
     upper, step = np.flatnonzero(~np.tri(size, dtype=bool)), max(1, _VALUES_AT_ONCE // size**2)
-    z = np.empty((len(starts), len(upper)), np.float32)
+    z, (offsets, tapered) = np.empty((len(starts), len(upper)), np.float32), _weights(width, taper)
     for first in range(0, len(starts), step):
-        rows = starts[first : first + step, None] + np.arange(-_TAIL, width + _TAIL)
-        weights = _taper(width) * (ring | ((rows >= 0) & (rows < len(values))))
+        rows = starts[first : first + step, None] + offsets
+        weights = tapered * (ring | ((rows >= 0) & (rows < len(values))))
         own = values.take(rows, axis=0, mode="wrap" if ring else "clip")
         own -= (weights / weights.sum(axis=1, keepdims=True))[:, None] @ own
         own *= np.sqrt(weights)[..., None]

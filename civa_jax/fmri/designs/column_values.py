@@ -13,7 +13,7 @@ import pandas as pd
 
 from civa_jax._support.notes import Notes, listed
 from civa_jax.errors import InputError
-from civa_jax.fmri.files.text import MISSING, number_in, parse_numbers, tidy
+from civa_jax.fmri.files.text import MISSING, key_of, number_in, parse_numbers, tidy
 
 _MISSING = MISSING | {".", "?", "-", "--", "–", "—", "n.a.", "<na>", "nat", "missing", "#null!"}
 # Among levels, these are levels.
@@ -26,6 +26,10 @@ _TIMES = {
     "days": r"(d|days?)\.?( old)?",
 }
 _AGE = re.compile(r"(?i:(?<![a-z])age)|[a-z]Age")
+_MISSING_CODE = re.compile(r"-[1-9]|-?(9{2,}|8{2,}|7{2,}|6{3,}|9+[78])|-10{3,}")
+_SITE_NAME = re.compile(
+    r"site|scanner|cent(re|er)|batch|cohort|study|dataset|hospital|clinic(?!al)"
+)
 _MOST_NAMED_AMOUNTS = 4  # such as 1.5T and 3T, which are levels
 
 
@@ -34,7 +38,7 @@ class ModelTerm:
     """A column as a test read it, in the people who were tested.
 
     Attributes:
-        kind: "numbers" or "levels".
+        kind: "numbers", "levels", or "blocks" for those of a random intercept.
         levels: Each one's number of people.
         span: The least and the greatest number.
     """
@@ -49,6 +53,13 @@ class ModelTerm:
         if self.kind == "numbers":
             least, most = self.span
             return f"{self.name}: numbers, from {least:g} to {most:g} {self.unit}".rstrip()
+        if self.kind == "blocks":
+            sizes = " to ".join(
+                map(str, sorted({min(self.levels.values()), max(self.levels.values())}))
+            )
+            return (
+                f"{self.name}: a random intercept for each of {len(self.levels)} levels of {sizes}"
+            )
         counts = (f"{level} ({count})" for level, count in self.levels.items())
         return f"{self.name}: levels {listed(counts, 100)}"
 
@@ -59,14 +70,15 @@ class Column(NamedTuple):
     values: pd.Series
     unit: str = ""
 
-    def term(self, people: pd.Index) -> ModelTerm:
+    def term(self, people: pd.Index, is_block: bool = False) -> ModelTerm:
         """Describe it in some people."""
         own = self.values[people]
         if own.dtype == float:
             return ModelTerm(
                 str(own.name), "numbers", {}, [float(own.min()), float(own.max())], self.unit
             )
-        return ModelTerm(str(own.name), "levels", dict(sorted(Counter(own).items())), [])
+        kind = "blocks" if is_block else "levels"
+        return ModelTerm(str(own.name), kind, dict(sorted(Counter(own).items())), [])
 
 
 def level_key(cell: str) -> str:
@@ -165,3 +177,30 @@ def read_column(
             f"{levels.dropna().iloc[0]!r}. If it is a measure, write plain numbers."
         )
     return Column(levels)
+
+
+def warn_of_codes(numbers: pd.Series, where: str, notes: Notes, may_be_sites: bool = True) -> None:
+    """Warn of numbers that are no quantities: a code for a missing value, or sites."""
+    coded = numbers.map(lambda number: bool(_MISSING_CODE.fullmatch(f"{number:.10g}")))
+    for code in numbers[coded].unique():
+        rest = numbers[~coded | (numbers.abs() < abs(code) / 5)]
+        if rest.empty:
+            continue
+        reach = 2 * max(rest.max() - rest.min(), 1)
+        beyond = not rest.min() - reach <= code <= rest.max() + reach
+        if beyond or (code < 0 <= rest.min() and (code <= -9 or rest.min() >= 5)):
+            notes.warn(
+                f"{where} has {code:g} for {listed(numbers.index[numbers == code])}, which looks "
+                "like a code for a missing value but was used as a number. If so, write n/a."
+            )
+    levels = np.unique(numbers)
+    if len(levels) > 2 and (levels == levels.round()).all() and len(levels) < len(numbers):
+        counted = levels[0] in (0, 1) and levels[-1] - levels[0] == len(levels) - 1
+        if _SITE_NAME.search(key_of(str(numbers.name))) or (
+            may_be_sites and counted and 2 * len(levels) <= len(numbers)
+        ):
+            notes.warn(
+                f"{where} has only {len(levels)} whole numbers, and was used as a quantity. If "
+                "they number sites or other categories, write them as words, such as site1, or "
+                f"as C({numbers.name}) in a formula."
+            )

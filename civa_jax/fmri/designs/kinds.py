@@ -17,13 +17,15 @@ from civa_jax.fmri.designs.any_design import FTest
 from civa_jax.fmri.designs.column_values import ModelTerm
 from civa_jax.fmri.designs.formula import Formula, name_of, read_formula
 from civa_jax.fmri.designs.participants import (
+    Assumptions,
     Design,
-    Participants,
     read_any_design,
     read_association,
     read_groups,
 )
 from civa_jax.fmri.designs.t_tests import PairedMoments
+from civa_jax.fmri.designs.visits import Participants
+from civa_jax.fmri.inputs.identity.row_matching import names_people
 from civa_jax.fmri.inputs.settings import AnalysisSettings
 
 Columns = dict[str, np.ndarray | None]
@@ -37,7 +39,9 @@ class TestRecord:
 
     ``contrast`` holds two groups or sessions, or nothing for a measure or a design. ``term`` is
     the tested one, which reads ``term_columns`` and has ``df_term`` degrees of freedom.
-    ``variances_by`` are the factors whose groups had variances of their own.
+    ``variances_by`` are the factors whose groups had variances of their own, and ``by_leverage``
+    tells a slope's robust one. ``significant_maps`` are corrected over the maps too. ``confounded``
+    has the properties of the scans that go with the term.
     """
 
     contrast: list[str]
@@ -51,20 +55,37 @@ class TestRecord:
     term_columns: Sequence[str] = ()
     df_term: int = 1
     variances_by: Sequence[str] | None = None
+    by_leverage: bool = False
+    by_visit: bool = False
+    significant_maps: Sequence[str] | None = None
+    family_wise_voxels: Sequence[int] | None = None
+    confounded: Sequence[str] = ()
+
+    @property
+    def size(self) -> str:
+        """How many people or visits were tested, in words."""
+        return f"{sum(self.sizes)} {'visits' if self.by_visit else 'people'}"
 
 
 class TestInputs(NamedTuple):
     """What the tests are read from.
 
     Attributes:
+        formula: That of ``design``, if there is one.
         table: The participants, if a test names a column.
         sessions: Each person's two sessions, if there are such.
     """
 
     settings: AnalysisSettings
+    formula: Formula | None
     table: Participants | None
     sessions: Design | None
     notes: Notes
+
+    @property
+    def assumptions(self) -> Assumptions:
+        """Those of the settings."""
+        return Assumptions(self.settings.pooled, self.settings.corrections)
 
 
 class Words(NamedTuple):
@@ -99,6 +120,10 @@ class TestKind(abc.ABC):
     def read(self, inputs: TestInputs) -> Design | None:
         """Return who is tested and their model; None if this test is not to be made."""
 
+    def columns(self, inputs: TestInputs) -> list[str]:
+        """Name the columns that it reads."""
+        return []
+
     @abc.abstractmethod
     def planned(self, design: Design) -> str:
         """Name the test, for a dry run."""
@@ -121,13 +146,46 @@ class TestKind(abc.ABC):
         return None
 
 
-def formula_of(settings: AnalysisSettings) -> Formula | None:
-    """Return the formula of ``--design``, if there is one."""
+def formula_of(settings: AnalysisSettings, columns: Sequence[str]) -> Formula | None:
+    """Return the formula of ``--design``, if there is one, given the columns that there are."""
     if settings.design is None:
         return None
-    if not (formula := read_formula(settings.design, settings.test, (), "--")).columns:
+    if not (formula := read_formula(settings.design, settings.test, columns, "--")).columns:
         raise InputError(f"--design {settings.design!r} names no column. Add one, as in 'group'.")
     return formula
+
+
+def is_of_visits(formula: Formula) -> bool:
+    """Tell whether a formula's random intercept is the person's."""
+    return formula.block is not None and names_people(formula.block)
+
+
+def _with_covariates(settings: AnalysisSettings, column: str | None) -> list[str]:
+    return [] if column is None else [column, *settings.covariates_of(column)]
+
+
+def _variances(record: TestRecord) -> str:
+    """Say what a test assumed of the variance."""
+    assumed = []
+    if record.by_leverage:
+        assumed.append("a variance that holds if the spread goes with the measure (HC2)")
+    if record.variances_by:
+        assumed.append(f"a variance for each level of {' by '.join(record.variances_by)}")
+    for term in (each for each in record.terms or () if each.kind == "blocks"):
+        assumed.append(f"a random intercept for each level of {term.name} (REML)")
+    whose = "Satterthwaite's" if record.df_term == 1 else "Johansen's"
+    return (
+        f"{', '.join(assumed)} and {whose} degrees of freedom"
+        if assumed
+        else "one variance for all"
+    )
+
+
+def _sign(term: ModelTerm) -> str | None:
+    """Say which of a column's two levels is taken from which."""
+    if term.kind != "levels" or len(term.levels) != 2:
+        return None
+    return "{} minus {}".format(*sorted(term.levels, key=str.casefold))
 
 
 def _adjusted_model(record: TestRecord, settings: AnalysisSettings, column: str | None) -> str:
@@ -146,23 +204,30 @@ class _TermOfFormula(TestKind):
     has_f_maps = True
 
     def read(self, inputs: TestInputs) -> Design | None:
-        settings, table, sessions, notes = inputs
-        if table is None or (formula := formula_of(settings)) is None:
+        settings, formula, table, sessions, notes = inputs
+        if table is None or formula is None:
             return None
-        changes = sessions.changes if sessions and settings.paired else None
-        people = table._replace(cells=table.cells.loc[list(changes)]) if changes else table
-        design = read_any_design(people, formula, settings.pooled, notes)
-        if sessions and not settings.paired:
+        if sessions and settings.paired:
+            ids = {each for sides in sessions.scans.values() for side in sides for each in side}
+            design = read_any_design(table.only(ids), formula, inputs.assumptions, notes)
+            return design._replace(scans=sessions.scans)
+        if is_of_visits(formula):
+            return read_any_design(table.of_visits(), formula, inputs.assumptions, notes)
+        design = read_any_design(table, formula, inputs.assumptions, notes)
+        if sessions:
             notes.remark(
                 "The design is of each person's mean over the sessions. With --paired {} {} it is "
                 "of their change.".format(*sessions.contrast)
             )
-        return design._replace(changes=changes)
+        return design
+
+    def columns(self, inputs: TestInputs) -> list[str]:
+        return inputs.formula.columns if inputs.formula else []
 
     def planned(self, design: Design) -> str:
         terms = " + ".join(map(name_of, design.formula.terms[1:]))
-        change = ", in each person's change" if design.changes else ""
-        return f"the term {name_of(design.formula.tested)} of {terms}{change}"
+        change = ", in each person's change" if design.is_of_change else ""
+        return f"the term {name_of(design.formula.tested)} of {terms or 1}{change}"
 
     def words(self, record: TestRecord, settings: AnalysisSettings) -> Words:
         is_t, effect = record.df_term == 1, f"{record.term} in {settings.design}"
@@ -172,20 +237,12 @@ class _TermOfFormula(TestKind):
             model += " of each person's change, session {} minus {},".format(*settings.paired)
             in_brief += ", of the change"
         statistic = "t" if is_t else f"F ({record.df_term} columns)"
-        variances = "one variance for all"
-        if record.variances_by:
-            whose = "Satterthwaite's" if is_t else "Johansen's"
-            levels = " by ".join(record.variances_by)
-            variances = f"a variance for each level of {levels} and {whose} degrees of freedom"
         text = (
-            f"{term} in {model} was tested in {record.sizes[0]} people by {statistic}, with "
-            f"{variances}."
+            f"{term} in {model} was tested in {record.size} by {statistic}, with "
+            f"{_variances(record)}."
         )
-        signs = [
-            "{} minus {}".format(*sorted(each.levels, key=str.casefold))
-            for each in record.terms or ()
-            if is_t and len(each.levels) == 2 and each.name in record.term_columns
-        ]
+        tested = (each for each in record.terms or () if each.name in record.term_columns)
+        signs = [sign for each in tested if is_t and (sign := _sign(each))]
         if signs:
             text += f" Levels enter as {listed(signs)}."
         if any(sign in str(settings.design) for sign in "*:/"):
@@ -199,13 +256,16 @@ class _TwoGroups(TestKind):
     name, key, title = "difference", "group_test", "Group differences"
 
     def read(self, inputs: TestInputs) -> Design | None:
-        settings, table, _, notes = inputs
+        settings, _, table, _, notes = inputs
         if table is None or (column := settings.group) is None:
             return None
         covariates = settings.covariates_of(column)
         return read_groups(
             table, column, settings.contrast, covariates, notes, pooled=settings.pooled
         )
+
+    def columns(self, inputs: TestInputs) -> list[str]:
+        return _with_covariates(inputs.settings, inputs.settings.group)
 
     def planned(self, design: Design) -> str:
         return "{} minus {}".format(*design.contrast)
@@ -238,10 +298,14 @@ class _Slope(TestKind):
     name, key, title, verb = "association", "association_test", "Associations", "vary with it"
 
     def read(self, inputs: TestInputs) -> Design | None:
-        settings, table, _, notes = inputs
+        settings, _, table, _, notes = inputs
         if table is None or (column := settings.variable) is None:
             return None
-        return read_association(table, column, settings.covariates_of(column), notes)
+        covariates = settings.covariates_of(column)
+        return read_association(table, column, covariates, inputs.assumptions, notes)
+
+    def columns(self, inputs: TestInputs) -> list[str]:
+        return _with_covariates(inputs.settings, inputs.settings.variable)
 
     def planned(self, design: Design) -> str:
         return f"the slope on {name_of(design.formula.tested)}"
@@ -252,6 +316,8 @@ class _Slope(TestKind):
     def words(self, record: TestRecord, settings: AnalysisSettings) -> Words:
         column, size = settings.variable, record.sizes[0]
         model = _adjusted_model(record, settings, column)
+        if record.by_leverage or record.variances_by:
+            model += f", with {_variances(record)}"
         return Words(
             f"Slope on {column}",
             f"The slope on {column} in {size} people, by {model}.",

@@ -119,8 +119,9 @@ def _nested_columns(term: Product, formula: Formula, values: Values) -> np.ndarr
         has_only_levels = all(has_levels(values[factor]) for factor in term)
         if not (outer and outer in terms and is_only_here and has_only_levels):
             continue
-        cells = np.column_stack([values[factor].codes for factor in term if factor != inner])
-        levels, columns = values[inner].codes, [np.zeros((len(cells), 0))]
+        codes = {factor: pd.Categorical(values[factor]).codes for factor in term}
+        levels, cells = codes.pop(inner), np.column_stack([*codes.values()])
+        columns = []
         for cell in np.unique(cells, axis=0):
             is_here = (cells == cell).all(axis=1)
             marks = 1.0 * is_here[:, None] * (levels[:, None] == np.unique(levels[is_here]))

@@ -1,6 +1,7 @@
 """The tables and windows that the statistics will need, checked before the long work."""
 
 import dataclasses
+import enum
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -14,33 +15,50 @@ from civa_jax._support.notes import Notes, listed
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.connectome.fnc_kinds import refuse_lone_tangent
 from civa_jax.fmri.connectome.windows import Stretch, check_windows, stretches_of
+from civa_jax.fmri.designs.formula import possible_names
 from civa_jax.fmri.designs.kinds import TESTS, TestInputs, TestKind, formula_of
 from civa_jax.fmri.designs.participants import (
     Design,
-    read_participants,
 )
+from civa_jax.fmri.designs.scan_properties import SCAN_PROPERTIES
 from civa_jax.fmri.designs.sessions import pair_sessions
+from civa_jax.fmri.designs.stated import SESSION_COLUMNS, Stated
+from civa_jax.fmri.designs.tested_columns import gather_table, named_columns
 from civa_jax.fmri.files.text import key_of, read_text
 from civa_jax.fmri.inputs.finding.companions import participants_of
+from civa_jax.fmri.inputs.identity.row_matching import names_people
 from civa_jax.fmri.inputs.runs.confounds import table_confounds
 from civa_jax.fmri.inputs.runs.run_table import RunTable
 from civa_jax.fmri.inputs.runs.scans import RunRecord, ScanRecord
 from civa_jax.fmri.inputs.settings import AnalysisSettings
-from civa_jax.options.analysis import TESTS_OF_COLUMNS
+from civa_jax.options.declaring import flag_of
 from civa_jax.series.scaling import nuisance_basis
 
 
+class Stage(enum.Enum):
+    """When the tests are checked."""
+
+    BEFORE_FIT = enum.auto()
+    AFTER_FIT = enum.auto()
+    REPORT = enum.auto()
+
+
 class Designs(NamedTuple):
-    """The tests to make, the cells of the table that they read, and their accounts."""
+    """The tests to make, the cells that they read, and their accounts.
+
+    ``postponed`` tests name a property of the scans that only the fit will find.
+    """
 
     tests: Mapping[TestKind, Design] = {}
-    cells: pd.DataFrame | None = None
+    stated: Stated = {}  # noqa: RUF012
     ledger: Sequence[Account] = ()
+    postponed: Sequence[str] = ()
 
     @property
-    def people(self) -> set[str]:
-        """Everyone who is in a test."""
-        return {person for design in self.tests.values() for person in design.values.index}
+    def scans(self) -> set[str]:
+        """Every scan that is in a test."""
+        rows = (sides for design in self.tests.values() for sides in design.sides)
+        return {scan for sides in rows for side in sides for scan in side}
 
     def describe(self) -> list[str]:
         """Give a line for each test, and an indented one for each of its terms."""
@@ -50,12 +68,10 @@ class Designs(NamedTuple):
                 f"Test:       {kind.planned(design)}",
                 *(f"  {term}" for term in design.terms),
             ]
+        if self.postponed:
+            names = listed(dict.fromkeys(self.postponed))
+            lines.append(f"Test:       one with {names}, to be checked once the scans are read")
         return lines
-
-
-def _tested_columns(settings: AnalysisSettings) -> list[str]:
-    formula = formula_of(settings)
-    return [*settings.columns, *(formula.columns if formula else ())]
 
 
 def timecourse_confounds(run: RunRecord, settings: AnalysisSettings) -> np.ndarray:
@@ -102,8 +118,15 @@ def with_participants(
     if not settings.reads_table or settings.participants is not None or not table.entries:
         return settings
     found = {participants_of(entry.source.path) for entry in table.entries}
-    in_manifest = {*map(key_of, _tested_columns(settings))} <= {
-        *map(key_of, table.entries[0].further)
+    further, formula = (
+        table.entries[0].further,
+        formula_of(settings, possible_names(settings.design or "")),
+    )
+    names = [name for name in named_columns(settings, formula) if not names_people(name)]
+    in_manifest = {*map(key_of, names)} <= {
+        *map(key_of, further),
+        *SCAN_PROPERTIES,
+        *SESSION_COLUMNS,
     }
     if manifest is not None and (in_manifest or found == {None}):
         return dataclasses.replace(settings, participants=manifest)
@@ -117,10 +140,54 @@ def with_participants(
     return dataclasses.replace(settings, participants=min(found, key=str))
 
 
+def _read_tests(
+    inputs: TestInputs, stage: Stage, problems: Problems
+) -> tuple[dict[TestKind, Design], list[str]]:
+    """Return the tests, and the names that put some off until the scans have been read.
+
+    A fit is never lost to a test that could not be checked before it.
+    """
+    late = {name for name, each in SCAN_PROPERTIES.items() if each.needs_values}
+    of_scans = inputs.table.of_scans if inputs.table else {}
+    tests, postponed = {}, []
+    for kind in TESTS:
+        unknown = [
+            name for name in kind.columns(inputs) if name in of_scans and key_of(name) in late
+        ]
+        if unknown and stage is Stage.BEFORE_FIT:
+            postponed += unknown
+            continue
+        try:
+            if (design := kind.read(inputs)) is not None:
+                tests[kind] = design
+        except InputError as error:
+            if unknown and stage is Stage.AFTER_FIT:
+                inputs.notes.warn(f"A test was not made. {error} civa report needs no new fit.")
+            else:
+                with problems.caught():
+                    raise
+    return tests, postponed
+
+
+def _check_permutations(settings: AnalysisSettings, has_test: bool, notes: Notes) -> None:
+    for name in ("permutations", "map_permutations"):
+        if (count := getattr(settings, name)) and not has_test:
+            notes.warn(
+                f"There is no test for {flag_of(name)}. Add --design, --group or --variable."
+            )
+        elif count and (1 + count) * settings.alpha <= 1:
+            notes.warn(
+                f"With {flag_of(name)} {count}, no p can be below {settings.alpha:g}. Use some "
+                "thousands."
+            )
+
+
 def check_analysis(
     scans: Sequence[ScanRecord],
     settings: AnalysisSettings,
     n_networks: int,
+    properties: pd.DataFrame,
+    stage: Stage,
     notes: Notes,
     *,
     stated: bool,
@@ -128,8 +195,9 @@ def check_analysis(
 ) -> Designs:
     """Check the tables that the analysis will read, and return the tests to make.
 
-    ``stated`` tells that a manifest named the people, so their files' names do not count.
-    ``complete`` is False when some scans could not be opened, so group sizes mean nothing.
+    ``properties`` are the scans' `scan_properties`. ``stated`` tells that a manifest named the
+    people, so their files' names do not count. ``complete`` is False when some scans could not be
+    opened, so group sizes mean nothing.
     """
     problems, sessions = Problems(), None
     files: dict[str, list[str]] = {scan.person: [] for scan in scans}
@@ -140,29 +208,18 @@ def check_analysis(
     with problems.caught():
         if complete:
             _check_connectivity(scans, settings, n_networks)
-    notes, table = notes.apart(), None
+    notes, formula, table = notes.apart(), None, None
     with problems.caught():
-        names = [*_tested_columns(settings), *settings.covariates] if settings.reads_table else []
-        if names and settings.participants is None:
-            flag = next(name for name in TESTS_OF_COLUMNS if getattr(settings, name) is not None)
-            raise InputError(f"--{flag} needs a participants table: add --participants FILE.")
-        if names:
-            path = Path(settings.participants or "")
-            table = read_participants(path, files if complete else None, names, notes)
+        if settings.reads_table:
+            formula, table = gather_table(
+                scans, settings, properties, files if complete else None, notes
+            )
     with problems.caught():
         sessions = pair_sessions(scans, settings.paired, notes) if complete else None
-    inputs, tests = TestInputs(settings, table, sessions, notes), {}
-    for kind in TESTS:
-        with problems.caught():
-            if (design := kind.read(inputs)) is not None:
-                tests[kind] = design
+    tests, postponed = _read_tests(
+        TestInputs(settings, formula, table, sessions, notes), stage, problems
+    )
     problems.raise_any()
-    if complete and settings.permutations:
-        if not settings.reads_table and sessions is None:
-            notes.warn("There is no test for --permutations. Add --design, --group or --variable.")
-        elif (1 + settings.permutations) * settings.alpha <= 1:
-            notes.warn(
-                f"With --permutations {settings.permutations}, no p can be below "
-                f"{settings.alpha:g}. Use some thousands."
-            )
-    return Designs(tests, table and table.cells, ledger_of(notes))
+    if complete:
+        _check_permutations(settings, settings.reads_table or sessions is not None, notes)
+    return Designs(tests, table.stated if table else {}, ledger_of(notes), postponed)

@@ -75,4 +75,4 @@ def pair_sessions(
     own_scans.drop(lambda scan: scan not in paired, "Of neither session")
     terms = [ModelTerm("session", "levels", dict.fromkeys(pair, len(people)), [])]
     model, values = LinearModel.of_mean(len(people)), pd.DataFrame(index=list(people))
-    return Design(Formula([()], ()), values, model, terms, (first, second), people)
+    return Design(Formula([()], ()), values, model, terms, people, (first, second))

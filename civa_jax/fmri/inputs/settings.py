@@ -198,7 +198,7 @@ def settings_for_report(
     """Return the stored settings as changed. An option lapses with the last thing that it served.
 
     ``stored_table`` stands in for a participants table that is no longer there. A new test with no
-    table reads ``manifest``.
+    table reads ``manifest``, or else the stored table.
     """
     refuse_unknown_keywords(keywords, AnalysisSettings.options(), AnalysisSettings)
     problems = Problems()
@@ -213,7 +213,9 @@ def settings_for_report(
         table = stored.participants
         if table is None and manifest is not None:
             table = str(manifest.absolute())
-        elif table is not None and not Path(table).exists():
+        elif table is None:
+            table = str(stored_table.absolute()) if stored_table.exists() else None
+        elif not Path(table).exists():
             table = str(stored_table.absolute())
         settings = dataclasses.replace(settings, participants=table)
     settings.note_problems(problems)

@@ -11,7 +11,8 @@ from civa_jax._support.cache import can_write_in
 from civa_jax._support.notes import Notes
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.designs.events import Task, read_task
-from civa_jax.fmri.designs.requested import Designs, check_analysis, with_participants
+from civa_jax.fmri.designs.requested import Designs, Stage, check_analysis, with_participants
+from civa_jax.fmri.designs.scan_properties import scan_properties
 from civa_jax.fmri.inputs.identity.manifest import STATE_IT, write_manifest
 from civa_jax.fmri.inputs.runs.assembling import as_scans, open_runs, with_strategy
 from civa_jax.fmri.inputs.runs.run_table import RunTable, resolve, with_manifest
@@ -162,8 +163,16 @@ def _checked_analysis(
     with problems.caught():
         analysis = with_participants(analysis, found.table, found.settings.manifest)
         records, stated = [scan.record() for scan in found.scans], bool(found.settings.manifest)
+        properties = scan_properties(records, analysis.tr, 0)
         designs = check_analysis(
-            records, analysis, n_networks, notes, stated=stated, complete=complete
+            records,
+            analysis,
+            n_networks,
+            properties,
+            Stage.BEFORE_FIT,
+            notes,
+            stated=stated,
+            complete=complete,
         )
     return analysis, designs
 

@@ -24,6 +24,8 @@ def evidence_in_brief(study: Study) -> str:
     contest = "too few displaced copies to test" if _can_displace(study) else "split halves alone"
     if len(p):
         contest = f"{(p <= ALPHA).sum()} of {len(p)} tested networks beat their displaced copies"
+        if study.record.inputs.template is None:  # it is no published one
+            contest += " (no evidence if the template was made from the same scans)"
     if reliability.empty:
         return f"{contest}; no split-half reliability"
     return f"{contest}; median split-half reliability {round(reliability.median(), 2) + 0:.2f}"
@@ -55,7 +57,8 @@ def evidence_section(study: Study) -> Section:
         contest = (
             f"{(p <= ALPHA).sum()} of {len(p)} tested networks have p ≤ {ALPHA:g}, in the scans of "
             f"{record.n_people} {'person' if record.n_people == 1 else 'people'}. About 1 in 20 "
-            "does by chance."
+            "does by chance. This does not hold for a template that was made from the same scans, "
+            "as by a group ICA of them: that fits their noise too."
         )
     halves = "There are too few volumes or people, so there is no figure."
     if len(reliability):

@@ -12,6 +12,7 @@ from civa_jax.fmri.connectome.fnc_kinds import MEASURES
 from civa_jax.fmri.designs.kinds import Words
 from civa_jax.fmri.reporting.map_pictures import MAPS_A_PICTURE, map_pictures
 from civa_jax.fmri.reporting.page import Section, picture
+from civa_jax.fmri.results.layout import peaks_table
 from civa_jax.fmri.results.study import Study
 from civa_jax.plots.checks import plot_reliability
 
@@ -62,20 +63,50 @@ def _other_measure(
 
 
 def _maps(study: Study, finding: Finding, intro: str) -> Section:
-    alpha, unit = study.analysis_record.settings.alpha, study.kind.unit
-    counts = pd.Series(finding.record.significant_voxels, study.names).loc[lambda n: n > 0]
+    settings, unit, record = study.analysis_record.settings, study.kind.unit, finding.record
+    alpha, found = settings.alpha, list(record.significant_maps or ())
+    n_with_any = sum(count > 0 for count in record.significant_voxels)
     text = (
         f"{intro} Every map has unit variance, so differences are relative: where a network is "
         "wider or stronger, the rest of it looks weaker, though nothing changed there. "
-        f"{len(counts)} of {len(study.names)} maps have {unit} with q < {alpha:g}. The correction "
-        f"is within each map and not across maps, so about {alpha * len(study.names):.1g} may have "
-        "some by chance."
     )
-    counts = counts.sort_values(ascending=False).head(MAPS_A_PICTURE)
-    pictures = map_pictures(study, finding.maps, counts.index.tolist(), 0, _statistic(finding))
-    table = pd.DataFrame({"component": counts.index, unit: counts.to_numpy()})
+    if settings.corrections:
+        text += "Other networks' leaks were taken out first, and each scan's strength evened out. "
+    text += (
+        f"{len(found)} of {len(study.names)} maps show an effect at q < {alpha:g}, corrected over "
+        f"the maps too. Corrected within each map alone, {n_with_any} have {unit} with q < "
+        f"{alpha:g}, and chance would give about {round(alpha * len(study.names), 1):g}."
+    )
+    if record.family_wise_voxels is not None:
+        found = finding.peaks["component"].unique().tolist()
+        text += (
+            f" In {settings.map_permutations:,} permutations, {len(found)} have {unit} with a "
+            f"family-wise p below {alpha:g} within the map, and those {unit} are drawn."
+        )
+    peaks = finding.peaks[finding.peaks["component"].isin(found)]
+    sizes = peaks.groupby("component")["size"].sum().sort_values(ascending=False, kind="stable")
+    shown = sizes.index[:MAPS_A_PICTURE].tolist()
+    pictures = map_pictures(study, finding.maps, shown, 0, _statistic(finding))
+    if pictures:
+        text += f" The table has the largest clusters, and {peaks_table(finding.kind)} all."
+    table = peaks.nlargest(_ROWS_SHOWN, "size") if pictures else None
+    return Section(f"{finding.kind.title} in maps (relative)", text, pictures, table)
+
+
+def _scans(finding: Finding) -> Section:
+    title = f"{finding.kind.title}: how the scans were made"
+    text = "The scans' length, censoring, motion, TR and noise can give findings of their own. "
+    if finding.scans is None:
+        return Section(title, text + "None that is known differs here, beyond the design's terms.")
+    text += (
+        "This is the same test of those that are known, and that the design does not account for. "
+    )
+    if finding.record.confounded:
+        return Section(
+            title, text + "Some go with the term.", table=finding.scans, items=finding.threats
+        )
     return Section(
-        f"{finding.kind.title} in maps (relative)", text, pictures, table if pictures else None
+        title, text + "None goes with the term by enough to matter.", table=finding.scans
     )
 
 
@@ -109,6 +140,7 @@ def _sections(study: Study, finding: Finding) -> Iterator[Section]:
         else:
             yield _other_measure(study, f"{title} in {name}", measure, table)
     yield _maps(study, finding, words.introduction)
+    yield _scans(finding)
     if finding.reliability is not None:
         yield _reliability(finding.reliability)
 

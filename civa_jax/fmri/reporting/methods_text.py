@@ -38,9 +38,10 @@ _POOLING_CITATION = (
 )
 _DYNAMICS = (
     "Dynamic connectivity is the correlation in windows of {window:g} s, tapered by a Gaussian of "
-    "3 volumes, moved by one volume, and within one run and free of censored volumes. Up to "
-    "{most:,} evenly spaced windows, as Fisher z, were clustered into {n_states} states{chosen} by "
-    "k-means with the L1 distance (Allen et al., 2014), and each window took the nearest. The "
+    "3 volumes{of_tr}, moved by one volume, and within one run and free of censored volumes. "
+    "Up to {most:,} evenly spaced windows, as Fisher z, were clustered into {n_states} "
+    "states{chosen} by k-means with the L1 distance (Allen et al., 2014), and each window took the "
+    "nearest. The "
     "windows' variance within scans was tested against surrogates with random Fourier phases "
     "(Hindriks et al., 2016), after each stretch's end was faded into its beginning and the "
     "directions of any confounds were refilled with steady noise."
@@ -111,6 +112,22 @@ def _tests(study: Study) -> list[str]:
             f"{settings.permutations:,} permutations: of the labels for Welch's test of two "
             "groups, of the residuals for a linear model with one variance (Freedman and Lane, "
             "1983), and otherwise of their signs."
+        )
+    if settings.corrections:
+        sentences.append(
+            "Before any test, each scan's unpooled maps were scaled to the strength of the "
+            "cohort's mean maps, and cleared of all that lies along those."
+        )
+    if settings.map_permutations:
+        is_enhanced = settings.tfce and study.space.neighbourhood is not None
+        largest = (
+            "threshold-free cluster enhancement (Smith and Nichols, 2009)"
+            if is_enhanced
+            else "|t| or F"
+        )
+        sentences.append(
+            f"Family-wise p within each map is from the largest {largest} in "
+            f"{settings.map_permutations:,} permutations or sign flips of the residuals."
         )
     return sentences
 
@@ -299,9 +316,15 @@ def _time_courses(study: Study, has_spectra: bool) -> list[str]:
         f"Functional network connectivity is {measure.words}. It was averaged as "
         f"{measure.tested_as}, first within each person."
     )
+    if analysis.corrections and analysis.connectivity != "correlation":
+        sentences.append("A longer scan's is the mean over pieces as long as the shortest scan.")
     if dynamics is not None:
         chosen = " (the elbow)" if analysis.states == "auto" else ""
-        sentences.append(_DYNAMICS.format(**vars(dynamics), most=MOST_WINDOWS, chosen=chosen))
+        of_tr = " of the longest TR" if analysis.corrections else ""
+        words = {"most": MOST_WINDOWS, "chosen": chosen, "of_tr": of_tr}
+        sentences.append(_DYNAMICS.format(**vars(dynamics), **words))
+        if analysis.corrections:
+            sentences.append("Dwell times count only the ends of visits that were seen.")
     return sentences
 
 

@@ -35,6 +35,14 @@ class Picture(NamedTuple):
     width: int
 
 
+class Headline(NamedTuple):
+    """Some findings in a line each, and the warnings that bear on them."""
+
+    title: str
+    lines: Sequence[str]
+    threats: Sequence[str] = ()
+
+
 @dataclasses.dataclass(frozen=True)
 class Section:
     """A heading with a paragraph, and optionally pictures, a table and a list."""
@@ -77,8 +85,10 @@ def write_page(
     attention: Sequence[str],
     remarks: Sequence[str],
     sections: Sequence[Section],
+    headlines: Sequence[Headline] = (),
 ) -> None:
-    """Write what was run, what needs attention, and then the sections."""
+    """Write the findings, what else needs attention, what was run, and then the sections."""
+    threats = {threat for headline in headlines for threat in headline.threats}
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -89,7 +99,9 @@ def write_page(
     page = environment.get_template("page.html").render(
         title=title,
         facts=facts,
-        attention=attention,
+        headlines=headlines,
+        has_threats=bool(threats),
+        attention=[warning for warning in attention if warning not in threats],
         remarks=remarks,
         sections=sections,
         sorter=_SORTER,

@@ -11,8 +11,9 @@ from civa_jax.fmri.analysis.analyse import Analysis
 from civa_jax.fmri.connectome.fnc_kinds import MEASURES
 from civa_jax.fmri.reporting import methods_text
 from civa_jax.fmri.reporting.dynamics_section import dynamics_sections
-from civa_jax.fmri.reporting.evidence_section import evidence_in_brief, evidence_section
+from civa_jax.fmri.reporting.evidence_section import evidence_section
 from civa_jax.fmri.reporting.findings_section import finding_sections
+from civa_jax.fmri.reporting.headlines import headlines
 from civa_jax.fmri.reporting.map_pictures import map_pictures
 from civa_jax.fmri.reporting.page import Section, picture, write_page
 from civa_jax.fmri.reporting.people_section import people_section
@@ -62,7 +63,6 @@ def _facts(study: Study) -> dict[str, str]:
         "Components": components,
         "Template": f"{sizes.n_references} maps of {template}; mean similarity "
         f"{study.similarities.mean():.2f}",
-        "Evidence": evidence_in_brief(study),
         "Method": methods_text.method_in_words(study) + record.settings.afterwards,
     }
     if convergence is not None:
@@ -209,14 +209,17 @@ def write_study_report(
 ) -> None:
     """Write ``report.html``. ``maps`` gives the `map_sections`, and may wait for them."""
     paragraph = methods_text.methods_paragraph(study, analysis.spectra is not None)
-    before = [evidence_section(study), quality_section(analysis.quality)]
+    before = [
+        *finding_sections(study, analysis),
+        evidence_section(study),
+        quality_section(analysis.quality),
+    ]
     after = [
         people_section(study, analysis.alike),
         *_task(study, analysis),
         _connectivity(study, analysis),
         *dynamics_sections(study, analysis.dynamics),
         _spectra(study, analysis),
-        *finding_sections(study, analysis),
         *_runs(study),
         identity_section(study),
         ledger_section(study),
@@ -226,4 +229,5 @@ def write_study_report(
     title = "Constrained IVA report"
     if study.record.convergence is None:
         title = f"{methods_text.method_in_words(study).capitalize()} report"
-    write_page(path, title, _facts(study), study.warnings, remarks, [*before, *maps(), *after])
+    sections, lead = [*before, *maps(), *after], headlines(study, analysis)
+    write_page(path, title, _facts(study), study.warnings, remarks, sections, lead)

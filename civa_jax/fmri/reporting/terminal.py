@@ -43,6 +43,8 @@ def describe_study(study: Study) -> str:
         line = f"{what}: {test.significant_pairs} network pair(s) {kind.verb} at q < {alpha}"
         if test.family_wise_pairs is not None:
             line += f", and {test.family_wise_pairs} at a family-wise p < {alpha}"
+        if test.significant_maps is not None:
+            line += f"; {len(test.significant_maps)} map(s) at q < {alpha}"
         lines.append(line)
     lines += [f"Note: {each}" for each in record.remarks + analysis.remarks]
     if study.warnings:

@@ -12,6 +12,7 @@ from civa_jax.fmri.inputs.templates.labels import Labels, unique_names
 from civa_jax.fmri.preflight.plan import AnyPlan
 from civa_jax.fmri.results import layout
 from civa_jax.fmri.results import schema as records
+from civa_jax.fmri.results.mismatches import MismatchCheck
 from civa_jax.fmri.results.network_files import GroupMaps, write_maps
 from civa_jax.fmri.spaces.base import Space
 from civa_jax.series.model import NetworkModel
@@ -63,10 +64,12 @@ class CohortFiles:
         dtype = model.solved[0].demixing.dtype if model.solved else float
         self._demixing, self._cautions = np.zeros((n_scans, size, size), dtype), list[str]()
         self._group = GroupMaps(plan.scans, len(labels.names), space.size)
+        self._mismatches = MismatchCheck(plan.scans, len(labels.names), space.size)
 
     def add(self, index: int, written: WrittenScan) -> None:
         """Take in the scan at an index."""
         self._group.add(index, written.own_maps)
+        self._mismatches.add(index, written.own_maps)
         self.similarities[index], self._demixing[index] = written.similarities, written.demixing
         if written.own_share is not None:
             self.own_share[index] = written.own_share
@@ -76,6 +79,7 @@ class CohortFiles:
         """Issue the scans' warnings, and write the group's maps, the model and the inputs."""
         for message in self._cautions:
             notes.warn(message)
+        self._mismatches.conclude(notes)
         self._group.write(self._folder, self.names, self.space)
         np.save(self._folder / layout.DEMIXING, self._demixing)
         _write_model(self._folder, self.model, self.names, self.space)

@@ -22,7 +22,9 @@ DEMIXING, EVIDENCE = "group/demixing.npy", "group/evidence.tsv"
 FNC, RELIABILITY = "group/fnc.tsv", "group/reliability.tsv"
 SPECTRA, POWER_RATIO = "group/spectra.tsv", "group/power_ratio.tsv"
 GROUPS, REPORT = "group/groups.tsv", "report.html"
-COVARIANCES = "group/covariances.npy"
+COVARIANCES, CORRECTED_COVARIANCES = "group/covariances.npy", "group/covariances_corrected.npy"
+# The ending of a pooled scan's maps before pooling, which the tests read.
+OWN_MAPS = "own_maps.npy"
 SUBGROUPS = "group/subgroups.tsv"
 LIKENESS = "group/likeness.tsv"
 TASK_FIT, TASK_FIT_BY_SCAN = "group/task_fit.tsv", "group/task_fit_by_scan.tsv"
@@ -37,8 +39,13 @@ def tested_table(measure: str, test: TestKind) -> str:
 
 
 def tested_maps(test: TestKind, statistic: str) -> str:
-    """Return the stem of a test's maps of "t", "f" or "q"."""
+    """Return the stem of a test's maps of "t", "f", "q" or "fwe"."""
     return f"group/{test.name}_{statistic}_maps"
+
+
+def peaks_table(test: TestKind) -> str:
+    """Return the path of a test's table of clusters and their peaks."""
+    return f"group/{test.name}_peaks.tsv"
 
 
 def subject_file(subject: str, ending: str) -> str:
@@ -70,23 +77,25 @@ def pooling_paths(kind: Kind, has_leaks: bool = True) -> list[str]:
     return [name for stem in stems for name in kind.files(stem)]
 
 
-def input_paths(ids: Sequence[str]) -> list[str]:
-    """List the files in which a fit may keep what it was given."""
-    own = [subject_file(each, name) for each in ids for name in ("confounds.tsv", "task.tsv")]
-    return [MANIFEST, *SURFACES, *SPHERES, *own]
+def optional_fit_paths(ids: Sequence[str]) -> list[str]:
+    """List the files that only a fit writes, and that a study may lack."""
+    endings = "confounds.tsv", "task.tsv", OWN_MAPS
+    own = [subject_file(each, ending) for each in ids for ending in endings]
+    return [MANIFEST, *SURFACES, *SPHERES, COVARIANCES, CORRECTED_COVARIANCES, *own]
 
 
 def study_paths(ids: Sequence[str], kind: Kind, measures: Collection[str]) -> list[str]:
     """List every file that a study may have, given the names of the measures that are tested."""
     group = [FNC, RELIABILITY, SPECTRA, POWER_RATIO, GROUPS, QUALITY]
-    group += [COVARIANCES, SUBGROUPS, LIKENESS, TASK_FIT, TASK_FIT_BY_SCAN]
+    group += [SUBGROUPS, LIKENESS, TASK_FIT, TASK_FIT_BY_SCAN]
     group += [STATES, DYNAMICS, DYNAMICS_BY_SCAN]
     for test in TESTS:
-        group += [tested_table(measure, test) for measure in measures]
-        group += [name for statistic in "tfq" for name in kind.files(tested_maps(test, statistic))]
+        group += [tested_table(measure, test) for measure in (*measures, "scans")]
+        stems = [tested_maps(test, statistic) for statistic in ("t", "f", "q", "fwe")]
+        group += [peaks_table(test), *(name for stem in stems for name in kind.files(stem))]
     own = [subject_file(each, name) for each in ids for name in ("fnc.tsv", "states.tsv")]
     group += [*low_rank_paths(kind), *pooling_paths(kind)]
-    return [*fit_paths(ids, kind), *input_paths(ids), *group, *own, REPORT]
+    return [*fit_paths(ids, kind), *optional_fit_paths(ids), *group, *own, REPORT]
 
 
 def mesh_paths(folder: Path) -> list[list[Path]]:

@@ -1,8 +1,10 @@
 """Reading the summaries of earlier format versions. The stored files are never changed."""
 
+from collections.abc import Container
 from typing import Any
 
 from civa_jax.fmri.results.schema import AnalysisRecord
+from civa_jax.options.analysis import TESTS_OF_COLUMNS
 
 
 def _from_version_1(summary: dict[str, Any]) -> dict[str, Any]:
@@ -32,3 +34,19 @@ def implied_pooled(analysis: AnalysisRecord) -> bool:
     settings, test = analysis.settings, analysis.group_test
     is_old = test is not None and test.terms is None
     return is_old and not settings.pooled and bool(settings.covariates_of(settings.group))
+
+
+def keeps_uncorrected(
+    stored: dict[str, Any], analysis: AnalysisRecord, restated: Container[str]
+) -> bool:
+    """Tell whether a report would redo statistics that were made before there were corrections.
+
+    ``stored`` are the settings as they are in the summary, and ``restated`` the report's options.
+    """
+    if "corrections" in stored:
+        return False
+    settings = analysis.settings
+    made = {name: getattr(settings, name) is not None for name in TESTS_OF_COLUMNS}
+    made |= {"paired": analysis.paired_test is not None, "dynamic": settings.dynamic}
+    made["connectivity"] = settings.connectivity != "correlation"
+    return any(was_made and name not in restated for name, was_made in made.items())

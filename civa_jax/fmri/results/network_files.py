@@ -11,19 +11,25 @@ from civa_jax._support.running_sums import RunningMoments, evenly_spaced, t_rati
 from civa_jax.fmri.files.tsv import write_table
 from civa_jax.fmri.inputs.runs.scans import Scan
 from civa_jax.fmri.results import layout
-from civa_jax.fmri.spaces.base import Space
+from civa_jax.fmri.spaces.base import Intent, Space
 from civa_jax.series.backreconstruction import ScanNetworks
+from civa_jax.studies.crosstalk import each_corrected
 
 # Σ is of so many people, at as many voxels as make up so many values.
 MOST_COMPARED, _VALUES_COMPARED = 200, 2**24
 
 
 def write_maps(
-    stem: Path, maps: np.ndarray, names: Sequence[str], space: Space, outside: float = 0
+    stem: Path,
+    maps: np.ndarray,
+    names: Sequence[str],
+    space: Space,
+    outside: float = 0,
+    intent: Intent | None = None,
 ) -> None:
     """Write (maps, V) values in float32."""
     stem.parent.mkdir(parents=True, exist_ok=True)
-    space.save(stem, maps.astype(np.float32, copy=False), names, outside)
+    space.save(stem, maps.astype(np.float32, copy=False), names, outside, intent)
 
 
 def write_scan(
@@ -63,12 +69,19 @@ class GroupMaps:
         if person in self.compared:
             self._sample[:, self.compared.index(person)] = maps[: len(self._sample), self._voxels]
 
+    def _covariances(self) -> list[np.ndarray]:
+        return [np.atleast_2d(np.corrcoef(each, dtype=np.float32)) for each in self._sample]
+
     def write(self, folder: Path, names: list[str], space: Space) -> None:
-        """Write the mean, the t, Σ and the mask. One person alone has no t, and gets zeros."""
+        """Write the mean, the t, both Σ and the mask, once. One person alone gets a t of 0."""
         group = self._group
         write_maps(folder / layout.MEAN_MAPS, group.mean, names, space)
         t = t_ratio(group.mean, group.variance_of_mean) if group.count > 1 else 0 * group.mean
-        write_maps(folder / layout.T_MAPS, t, names, space)
-        covariances = [np.atleast_2d(np.corrcoef(each, dtype=np.float32)) for each in self._sample]
-        np.save(folder / layout.COVARIANCES, covariances)
+        intent = Intent("t test", (group.count - 1,)) if group.count > 1 else None
+        write_maps(folder / layout.T_MAPS, t, names, space, intent=intent)
+        np.save(folder / layout.COVARIANCES, self._covariances())
+        people = self._sample.swapaxes(0, 1)
+        for person, corrected in enumerate(each_corrected(people)):
+            people[person] = corrected
+        np.save(folder / layout.CORRECTED_COVARIANCES, self._covariances())
         space.save(folder / layout.MASK, np.ones(space.size, np.uint8), ["mask"])

@@ -38,9 +38,9 @@ from civa_jax.fmri.results.layout import (
     T_MAPS,
     TASK_FIT,
     fit_paths,
-    input_paths,
     low_rank_paths,
     mesh_paths,
+    optional_fit_paths,
     pooling_paths,
     subject_file,
     tested_table,
@@ -99,7 +99,7 @@ class Study:
     @property
     def fit_files(self) -> list[str]:
         """Internal: the files that `report_study` leaves as they are."""
-        inputs = sorted({*input_paths(self.ids), COVARIANCES} & {*self.summary["files"]})
+        inputs = sorted({*optional_fit_paths(self.ids)} & {*self.summary["files"]})
         if self.record.low_rank is not None:
             inputs += low_rank_paths(self.kind)
         if self.record.pooling is not None:

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 
 from civa_jax._support.notes import Notes
 from civa_jax.errors import InputError
+from civa_jax.fmri.spaces.clusters import Neighbourhood
 from civa_jax.plots.style import Look
 from civa_jax.series.evidence import Displacement
 
@@ -51,6 +52,13 @@ SURFACE = Kind(
 PARCELS = Kind("parcels", "a parcellated CIFTI file", "parcels", (".pscalar.nii",))
 TABLE = Kind("table", "a table of parcels", "parcels", (".tsv",))
 KINDS = {kind.name: kind for kind in (VOLUME, DENSE, SURFACE, PARCELS, TABLE)}
+
+
+class Intent(NamedTuple):
+    """What NIfTI can say of a map: its kind of test, and the degrees of freedom."""
+
+    code: str
+    parameters: tuple[float, ...]
 
 
 class HeaderTime(NamedTuple):
@@ -236,9 +244,23 @@ class Space(abc.ABC):
 
     @abc.abstractmethod
     def save(
-        self, stem: Path, values: np.ndarray, names: Sequence[str], outside: float = 0
+        self,
+        stem: Path,
+        values: np.ndarray,
+        names: Sequence[str],
+        outside: float = 0,
+        intent: Intent | None = None,
     ) -> None:
         """Write (V,) or (maps, V) values as the scans are stored, under the kind's endings."""
+
+    @property
+    def neighbourhood(self) -> Neighbourhood | None:
+        """All pairs of neighbours, for clusters; None where those are unknown."""
+        return None
+
+    @abc.abstractmethod
+    def locate(self, places: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the columns of a table that say where some of the V places are."""
 
     def neighbours(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each dimension, return two indices into the places that pair them with the next."""
@@ -255,6 +277,10 @@ class Space(abc.ABC):
 
     def displacements(self) -> list[Displacement]:
         """Return the ways to put a map where it does not belong."""
+        return []
+
+    def rolls(self) -> list[Displacement]:
+        """Return shifts along a file's list of places, where the places are such a list."""
         return []
 
     @property

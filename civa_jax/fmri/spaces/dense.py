@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from civa_jax._support.notes import Notes
 from civa_jax.errors import InputError
 from civa_jax.fmri.spaces.base import Grid, Image
+from civa_jax.fmri.spaces.clusters import Neighbourhood
 from civa_jax.fmri.spaces.flat import HEMISPHERES, FlatGrid, FlatSpace, positions
 from civa_jax.series.evidence import Displacement
 
@@ -33,6 +34,12 @@ def voxel_keys(millimetres: np.ndarray) -> np.ndarray:
     """Return the keys of the voxels at (voxels, 3) positions."""
     tenths = np.round(10 * millimetres + 0.013).astype(np.int64) + _PER_AXIS // 2  # no ties
     return _VOXELS * _PER_STRUCTURE + tenths @ _PER_AXIS ** np.arange(2, -1, -1, dtype=np.int64)
+
+
+def _millimetres(keys: np.ndarray) -> np.ndarray:
+    """Undo `voxel_keys`."""
+    tenths = keys[:, None] // _PER_AXIS ** np.arange(2, -1, -1, dtype=np.int64) % _PER_AXIS
+    return (tenths - _PER_AXIS // 2) / 10
 
 
 def _in_words(structure: str) -> str:
@@ -126,6 +133,34 @@ class Surface(FlatSpace):
             return [self.mesh_edges(self.grid.meshes)] * 2
         first = np.flatnonzero(np.diff(self.grid.keys[self.inside.ravel()]) == 1)
         return [(first, first + 1)] * 2
+
+    @property
+    def neighbourhood(self) -> Neighbourhood | None:
+        """The vertices that share an edge of the mesh, and the voxels that share a face."""
+        if (meshes := self.grid.meshes) is None:
+            return None
+        pairs = [self.mesh_edges(meshes, corners) for corners in ((0, 1), (1, 2), (0, 2))]
+        keys = self.grid.keys[self.inside.ravel()]
+        if len(voxels := np.flatnonzero(keys // _PER_STRUCTURE == _VOXELS)) > 1:
+            points = _millimetres(keys[voxels])
+            steps = [np.diff(np.unique(axis)).min(initial=np.inf) for axis in points.T]
+            one, other = KDTree(points / steps).query_pairs(1.2, output_type="ndarray").T
+            pairs.append((voxels[one], voxels[other]))
+        one, other = np.unique(np.sort(np.hstack(pairs), axis=0), axis=1)
+        return Neighbourhood(one, other, extent_power=1)
+
+    def locate(self, places: np.ndarray) -> dict[str, np.ndarray]:
+        """Return a vertex's structure and number, and a voxel's x, y and z in mm."""
+        keys = self.grid.keys[self.inside.ravel()][places]
+        structures, vertices = np.divmod(keys, _PER_STRUCTURE)
+        is_voxel = structures == _VOXELS
+        columns = {
+            "structure": np.array([*map(_in_words, _STRUCTURES), "voxels"])[structures],
+            "vertex": np.where(is_voxel, None, vertices),
+        }
+        if self.grid._is_voxel.any():
+            columns |= zip("xyz", np.where(is_voxel, _millimetres(keys).T, np.nan), strict=True)
+        return columns
 
     @functools.cached_property
     def _patches(self) -> sparse.csr_array:

@@ -11,14 +11,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from civa_jax._support.cache import digest
-from civa_jax.fmri.spaces.base import Grid, Kind, Space
+from civa_jax._support.running_sums import evenly_spaced
+from civa_jax.fmri.spaces.base import Grid, Intent, Kind, Space
 from civa_jax.fmri.spaces.meshes import Meshes, read_meshes, write_meshes
 from civa_jax.plots.style import Look
 from civa_jax.plots.surfaces import plot_profiles, plot_surfaces
+from civa_jax.series.evidence import Displacement
 
 # Takes the files, (maps, places) values in the stored order, and the maps' names.
 Writer = Callable[[list[Path], np.ndarray, Sequence[str]], None]
 HEMISPHERES = "CORTEX_LEFT", "CORTEX_RIGHT"
+_N_ROLLS = 50
 
 
 def positions(keys: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -133,7 +136,12 @@ class FlatSpace(Space):
         return stored
 
     def save(
-        self, stem: Path, values: np.ndarray, names: Sequence[str], outside: float = 0
+        self,
+        stem: Path,
+        values: np.ndarray,
+        names: Sequence[str],
+        outside: float = 0,
+        intent: Intent | None = None,
     ) -> None:
         """Write maps on all places, in the order of the scans."""
         paths = [Path(name) for name in self.grid.kind.files(str(stem))]
@@ -145,10 +153,23 @@ class FlatSpace(Space):
         column = np.append(np.where(self.inside.ravel(), self.inside.cumsum() - 1, -1), -1)
         return [column[places] for places in self.grid.places_of_vertices() or ()]
 
-    def mesh_edges(self, meshes: Meshes) -> tuple[np.ndarray, np.ndarray]:
-        """Pair the places of the vertices that a mesh joins."""
+    def rolls(self) -> list[Displacement]:
+        """Return shifts along the file's list of places, whose end leads to its beginning."""
+        in_file = np.argsort(self.grid.order[self.inside.ravel()])
+        back, stays = np.argsort(in_file), np.ones(self.size, bool)
+        steps = [1 + step for step in evenly_spaced(self.size - 1, _N_ROLLS)]
+        return [Displacement(np.roll(in_file, step)[back], stays) for step in steps]
+
+    def locate(self, places: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the parcels' names."""
+        return {"parcel": self.grid.keys[self.inside.ravel()][places]}
+
+    def mesh_edges(
+        self, meshes: Meshes, corners: tuple[int, int] = (0, 1)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Pair the places at two corners of each of a mesh's triangles."""
         sides = zip(self.vertex_columns, meshes.shown, strict=True)
-        pairs = np.concatenate([columns[mesh.triangles[:, :2]] for columns, mesh in sides])
+        pairs = np.concatenate([columns[mesh.triangles[:, corners]] for columns, mesh in sides])
         one, other = pairs[(pairs >= 0).all(axis=1)].T
         return one, other
 

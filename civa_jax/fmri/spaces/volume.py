@@ -22,7 +22,8 @@ from civa_jax._support.running_sums import evenly_spaced
 from civa_jax.errors import InputError
 from civa_jax.fmri.files import compression
 from civa_jax.fmri.spaces import brain
-from civa_jax.fmri.spaces.base import VOLUME, Grid, Image, Kind, Space
+from civa_jax.fmri.spaces.base import VOLUME, Grid, Image, Intent, Kind, Space
+from civa_jax.fmri.spaces.clusters import Neighbourhood
 from civa_jax.plots.style import Look
 from civa_jax.series.evidence import Displacement
 
@@ -242,13 +243,20 @@ class Volume(Space):
         return image
 
     def save(
-        self, stem: Path, values: np.ndarray, names: Sequence[str], outside: float = 0
+        self,
+        stem: Path,
+        values: np.ndarray,
+        names: Sequence[str],
+        outside: float = 0,
+        intent: Intent | None = None,
     ) -> None:
         """Write what `to_image` gives as ``.nii.gz``, through a buffer of one volume."""
         image, volumes = self.grid.blank_image((), values.dtype, outside)
         (buffer,), places = self._flat(volumes)
         image.header.set_data_shape((*image.shape, *values.shape[:-1]))
         image.header.set_slope_inter(1, 0)
+        if intent is not None:
+            image.header.set_intent(*intent)
         image.header.write_to(header := io.BytesIO())
         path = Path(*self.grid.kind.files(str(stem)))
         with compression.created(path, header.getvalue()) as stream:
@@ -265,6 +273,17 @@ class Volume(Space):
             both = (along[1:] >= 0) & (along[:-1] >= 0)
             pairs.append((along[1:][both], along[:-1][both]))
         return pairs
+
+    @property
+    def neighbourhood(self) -> Neighbourhood:
+        """The voxels that share a face."""
+        one, other = np.hstack(self.neighbours())
+        return Neighbourhood(one, other, extent_power=0.5)
+
+    def locate(self, places: np.ndarray) -> dict[str, np.ndarray]:
+        """Return x, y and z in mm."""
+        millimetres = nib.affines.apply_affine(self.grid.affine, np.argwhere(self.inside)[places])
+        return dict(zip("xyz", millimetres.T.round(2), strict=True))
 
     @property
     def moved(self) -> str:

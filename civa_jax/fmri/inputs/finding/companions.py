@@ -84,6 +84,12 @@ def participants_of(scan: Path) -> Path | None:
     return _first(folder / "participants.tsv" for folder in datasets_above(scan))
 
 
+def sessions_file_of(scan: Path) -> Path | None:
+    """Return the ``sub-*_sessions.tsv`` of a scan's person, looking as for `participants_of`."""
+    person = next((part for part in reversed(scan.parent.parts) if part.startswith("sub-")), "")
+    return _first(folder / person / f"{person}_sessions.tsv" for folder in datasets_above(scan))
+
+
 class Sidecars:
     """Finds JSON files. Each folder is listed once, since it may hold thousands of scans."""
 

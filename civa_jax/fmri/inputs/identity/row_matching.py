@@ -26,6 +26,11 @@ _COUNTER_NAME = re.compile(
 _LONGEST_PART = 6
 
 
+def names_people(title: str) -> bool:
+    """Tell whether a column's name is one of those that people's ids go by."""
+    return key_of(title) in ID_COLUMNS or bool(_PERSON_NAME.fullmatch(key_of(title)))
+
+
 def loose_id(identifier: str) -> str:
     """Return an id without case, a ``sub-`` prefix, leading zeros or a spreadsheet's ``.0``."""
     text = tidy(identifier).casefold().removeprefix("'")
@@ -155,58 +160,47 @@ def _choose_ids(
     return str(title), ids, matches
 
 
-def _merged(rows: pd.DataFrame) -> list[str] | None:
-    """Return the one row that a person's rows amount to, or None if they disagree."""
-    merged = []
-    for _, cells in rows.items():
-        given = {cell.casefold(): cell for cell in cells if cell.casefold() not in MISSING}
-        if len(given) > 1:
-            return None
-        merged.append(next(iter(given.values()), cells.iloc[0]))
-    return merged
+def ambiguous(path: Path, person: str, rows: str) -> str:
+    """Say that a person has rows between which there is no choosing."""
+    return (
+        f"{path} is ambiguous for {person}: it matches {rows} that differ. Keep one row for each "
+        "participant or for each of their sessions, or give a person's rows the same id and values."
+    )
 
 
 class MatchedRows(NamedTuple):
-    """The wanted cells with a row a person, the column of ids, and the unmatched ids by row."""
+    """Each person's rows, the column of ids, and the unmatched ids by row."""
 
-    cells: pd.DataFrame
+    rows: dict[str, list[int]]
     id_column: str
     spare: dict[int, str]
 
 
 def join(
     table: pd.DataFrame,
-    wanted: pd.DataFrame,
     people: Mapping[str, Sequence[str]],
     path: Path,
     notes: Notes,
 ) -> MatchedRows:
-    """Find each person's cells.
+    """Find each person's rows.
 
     Args:
-        table: The other columns, among which the ids are.
-        wanted: The cells to return, in the same rows.
+        table: The columns among which the ids are.
         people: Each person's files, of whose names a part may be the id.
         path: The table's file, for messages.
         notes: Takes the remarks.
     """
     title, ids, matches = _choose_ids(table, list(people), _own_parts(people), path)
-    problems, cells = Problems(), {}
+    problems = Problems()
     person_at: dict[int, str] = {}
     for person, rows in matches.items():
-        merged = _merged(wanted.iloc[rows])
-        if len(spellings := dict.fromkeys(ids[row] for row in rows)) > 1 or merged is None:
-            problems.add(
-                f"{path} is ambiguous for {person}: it matches {len(rows)} rows "
-                f"({listed(spellings)}) that differ. Keep one row for each participant, or give "
-                "a person's rows the same id and values."
-            )
+        if len(spellings := dict.fromkeys(ids[row] for row in rows)) > 1:
+            problems.add(ambiguous(path, person, f"{len(rows)} rows ({listed(spellings)})"))
         elif (other := person_at.setdefault(rows[0], person)) != person:
             problems.add(
                 f"{path} is ambiguous: the row {ids[rows[0]]!r} matches both {other} and "
                 f"{person}. Write the ids in full. {STATE_IT}"
             )
-        cells[person] = merged
     used = {row for rows in matches.values() for row in rows}
     spare = {row: each or "no id" for row, each in enumerate(ids) if row not in used}
     if unmatched := [person for person in people if person not in matches]:
@@ -219,4 +213,4 @@ def join(
     pairs = [(person, ids[rows[0]]) for person, rows in matches.items()]
     if partly := [f"{who} as {row}" for who, row in pairs if loose_id(who) != loose_id(row)]:
         notes.remark(f"Found in {path.name} by a part of the name: {listed(partly, 3)}.")
-    return MatchedRows(pd.DataFrame([*cells.values()], [*cells], wanted.columns), title, spare)
+    return MatchedRows(matches, title, spare)

@@ -5,12 +5,13 @@ import functools
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
 from civa_jax._support.cache import digest
 from civa_jax._support.notes import listed
-from civa_jax.fmri.inputs.finding.discovery import Source
+from civa_jax.fmri.inputs.finding.discovery import Source, natural_key
 from civa_jax.fmri.inputs.runs.run_table import Entry
 from civa_jax.fmri.spaces.base import Grid
 from civa_jax.series.scaling import nuisance_basis
@@ -184,6 +185,9 @@ class Scan:
         )
 
 
+AnyScan = TypeVar("AnyScan", Scan, ScanRecord)
+
+
 def scans_by_person(scans: Iterable[Scan | ScanRecord]) -> dict[str, list[str]]:
     """Group the scans' ids by person, in order of first appearance."""
     people: dict[str, list[str]] = {}
@@ -202,3 +206,8 @@ def by_person(scans: Sequence[Scan | ScanRecord]) -> list[int]:
 def with_runs(scans: Iterable[Scan], changed: Callable[[Run], Run]) -> list[Scan]:
     """Return the scans with each run changed."""
     return [Scan(scan.id, scan.person, tuple(map(changed, scan.runs))) for scan in scans]
+
+
+def by_name(scans: Iterable[AnyScan]) -> list[AnyScan]:
+    """Sort scans by person and id, so that no draw or sample depends on the order of the files."""
+    return sorted(scans, key=lambda s: (natural_key(s.person), s.person, natural_key(s.id), s.id))

@@ -59,7 +59,8 @@ class Neighbourhood(NamedTuple):
         crossing = np.flatnonzero(peak_of.take(lower) != peak_of.take(higher))
         lower, higher = lower.take(crossing), higher.take(crossing)
         passes = _by_step(steps.take(lower), top)
-        cluster_of, sizes = np.arange(n_peaks), np.zeros(n_peaks)
+        cluster_of = np.arange(n_peaks)
+        sizes: np.ndarray = np.zeros(n_peaks)
         gains, n_up = np.zeros((top + 1, n_peaks), np.float32), 0
         for step, places in zip(range(top, 0, -1), _by_step(steps, top), strict=False):
             ends = [cluster_of[peak_of[end[passes[top - step]]]] for end in (lower, higher)]

@@ -1,0 +1,82 @@
+"""Whether a tested term goes with how the scans were made, and which findings that endangers."""
+
+from collections.abc import Container
+
+import numpy as np
+import pandas as pd
+
+from civa_jax.fmri.analysis.tested.base import TestedMeasure
+from civa_jax.fmri.designs.participants import Design
+from civa_jax.fmri.designs.scan_properties import SCAN_PROPERTIES
+from civa_jax.fmri.files.text import key_of
+
+FINDINGS = {
+    "maps": "maps",
+    "likeness": "the likeness of groups",
+    "fnc": "connectivity",
+    "dynamics": "dwell times and transitions",
+}
+# A term that moves a property by less than this is no threat, however sure that is: the root mean
+# square of what it explains, over the property's mean. For two equal groups it is half their gap.
+_NEGLIGIBLE, _NEGLIGIBLY_CENSORED = 0.025, 0.005
+LEVEL = 0.05  # of q, whatever the study's alpha
+
+
+def _filled(properties: pd.DataFrame, design: Design) -> pd.DataFrame:
+    """Return the properties that most tested scans have. The rest get the mean."""
+    own = properties.loc[list({s: None for sides in design.sides for ids in sides for s in ids})]
+    own = own.loc[:, own.notna().mean() > 0.5].astype(float)
+    return own.fillna(own.mean())
+
+
+class ScanCheck:
+    """A design's own test, made of the properties of its scans."""
+
+    def __init__(self, properties: pd.DataFrame, design: Design) -> None:
+        own, model = _filled(properties, design), design.model
+        self._by_scan = dict(zip(own.index, own.to_numpy(), strict=True))
+        sides = np.array([[self._mean(ids) for ids in row] for row in design.sides])
+        values = sides[:, 0] - sides[:, 1] if design.is_of_change else sides[:, 0]
+        left = model.beyond_other_terms(values)
+        scales = own.mean()
+        scales["censored"] = scales["kept"] * _NEGLIGIBLY_CENSORED / _NEGLIGIBLE
+        explained = np.linalg.norm(model.basis[:, -model.n_tested :].T @ left, axis=0)
+        self._material = own.columns[explained / len(left) ** 0.5 > _NEGLIGIBLE * scales]
+        # What the other terms account for is not checked, nor what the term itself is made of. A
+        # mean is not compared with anything.
+        is_open = np.abs(left).max(axis=0) > 1e-6 * scales.to_numpy()
+        is_open &= ~own.columns.isin([key_of(name) for name in design.formula.columns])
+        self._is_open = is_open & (model.ignores_mean or design.is_of_change)
+        self._names = own.columns[self._is_open]
+
+    def _mean(self, ids: list[str]) -> np.ndarray:
+        return np.mean([self._by_scan[each] for each in ids], axis=0)
+
+    @property
+    def measure(self) -> TestedMeasure | None:
+        """The properties to test; None if none varies beyond the design's other terms."""
+        if self._names.empty:
+            return None
+        return TestedMeasure(
+            {"property": list(self._names)},
+            lambda ids: self._mean(ids)[self._is_open],
+            "how the scans were made",
+        )
+
+    def confounded(self, table: pd.DataFrame) -> list[str]:
+        """Name the properties that go with the term, given the table of their test."""
+        return [name for name in table["property"][table["q"] < LEVEL] if name in self._material]
+
+
+def threat(effect: str, name: str, table: pd.DataFrame, made: Container[str]) -> str:
+    """Say what a property that goes with an effect endangers, of the `FINDINGS` that were made."""
+    row, own = table.set_index("property").loc[name], SCAN_PROPERTIES[name]
+    means = [f"{row[column]:.3g}" for column in row.index if column.startswith("mean_")]
+    figures = [" against ".join(means)] if means else []
+    figures.append(f"q = {row['q']:.1g}")
+    endangered = " or ".join(FINDINGS[each] for each in own.endangers if each in made)
+    return (
+        f"{effect}: this goes with the scans' {own.words} ({', '.join(figures)}). "
+        f"That alone can give findings in {endangered}. Name {name} as a covariate of a design or "
+        "of --group or --variable, or compare scans that are alike in it."
+    )
