@@ -58,14 +58,14 @@ class CohortMaps(NamedTuple):
         crosstalk = Crosstalk.of(maps[: max(1, maps.shape[1] // 2)], leaks)
         return cls(maps, maps / np.vecdot(maps, maps).clip(1e-30)[:, None], crosstalk)
 
-    def corrected(self, own: np.ndarray, which: slice = slice(None)) -> np.ndarray:
-        """Return some of a scan's maps without other networks' leaks, and at the cohort's strength.
+    def corrected(self, own: np.ndarray) -> np.ndarray:
+        """Return a scan's maps without other networks' leaks, and at the cohort's strength.
 
         A map has unit variance, so the noisier it is, the fainter its network.
         """
-        strength = np.vecdot(own, self.duals[which]).clip(FAINTEST)
-        departures = self.crosstalk.removed(own / strength[:, None] - self.maps[which])
-        return np.add(departures, self.maps[which], out=departures)
+        strength = np.vecdot(own, self.duals).clip(FAINTEST)
+        departures = self.crosstalk.removed(own / strength[:, None] - self.maps)
+        return np.add(departures, self.maps, out=departures)
 
 
 def each_corrected(people: np.ndarray) -> Iterator[np.ndarray]:

@@ -94,3 +94,16 @@ def results_in(folder):
         for name, raw in contents(folder).items()
         if name not in ("summary.json", "report.html")
     }
+
+
+def maps_as_tested(study, ids):
+    """Return (scans, voxels, maps): less their regression on the mean maps, over their strength."""
+    mean = study.mean_maps.get_fdata()[INSIDE]
+    found = []
+    for each in ids:
+        path = study.folder / f"subjects/{each}/{each}_own_maps.npy"
+        own = study.space.to_image(np.float32(np.load(path))) if path.exists() else study.maps(each)
+        own = own.get_fdata()[INSIDE]
+        left = own - mean @ np.linalg.lstsq(mean, own)[0]
+        found.append(mean + left * (mean**2).sum(axis=0) / (mean * own).sum(axis=0))
+    return np.array(found)

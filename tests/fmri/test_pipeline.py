@@ -13,7 +13,17 @@ import civa_jax
 from civa_jax import CivaWarning, InputError, fmri
 from civa_jax.fmri import demo
 from tests.conftest import ROOT
-from tests.fmri.cohort import AFFINE, IDS, INSIDE, SHAPE, contents, image, save, simulate
+from tests.fmri.cohort import (
+    AFFINE,
+    IDS,
+    INSIDE,
+    SHAPE,
+    contents,
+    image,
+    maps_as_tested,
+    save,
+    simulate,
+)
 
 
 def table(path, **options):
@@ -39,10 +49,11 @@ def test_group_maps_and_tests_equal_scipy(clean):
     expected = stats.ttest_1samp(maps, 0).statistic
     np.testing.assert_allclose(clean.t_maps.get_fdata()[INSIDE], expected, rtol=1e-4, atol=1e-5)
     assert (stats.skew(maps.mean(axis=0))[3:] > 0).all()
+    maps = maps_as_tested(clean, IDS)
     test = stats.ttest_ind(maps[1::2], maps[::2], equal_var=False)
     t, q = (nib.load(clean.folder / f"group/difference_{x}_maps.nii.gz").get_fdata() for x in "tq")
-    np.testing.assert_allclose(t[INSIDE], test.statistic, rtol=1e-5)
-    np.testing.assert_allclose(q[INSIDE], stats.false_discovery_control(test.pvalue), rtol=1e-5)
+    np.testing.assert_allclose(t[INSIDE], test.statistic, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(q[INSIDE], stats.false_discovery_control(test.pvalue), rtol=1e-3)
     assert (q[~INSIDE] == 1).all()
 
 
@@ -100,6 +111,7 @@ def test_a_folder_of_each_format_version_opens_whole(tmp_path, version):
     assert np.corrcoef(study.timecourses("sub-02")["Back_02"], simulate(1)[1][:, 1])[0, 1] > 0.9
     assert study.power_ratio.shape == (4, 3)
     stored = study.fnc_difference
+    stored_t = nib.load(study.folder / "group/difference_t_maps.nii.gz").get_fdata()
     again = fmri.report_study(study)
     pd.testing.assert_frame_equal(again.fnc_difference, stored)
     assert again.summary["format_version"] == version
@@ -107,7 +119,11 @@ def test_a_folder_of_each_format_version_opens_whole(tmp_path, version):
         *study.summary["files"],
         "report.html",
         "group/scans.tsv",
+        "group/scans_difference.tsv",
+        "group/difference_peaks.tsv",
     }
+    t = nib.load(again.folder / "group/difference_t_maps.nii.gz").get_fdata()
+    np.testing.assert_allclose(t, stored_t, rtol=1e-4, atol=1e-5)
     page = (again.folder / "report.html").read_text(encoding="utf-8")
     assert "The plateau" in page
     assert (again.evidence is None) == ("did not check its networks" in page) == (version == 1)

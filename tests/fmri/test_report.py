@@ -36,7 +36,9 @@ def test_the_report_is_self_contained_and_in_order(clean):
     page = Page(clean.folder / "report.html")
     assert all(address.startswith(("data:image/", "#")) for address in page.addresses)
     assert sum(address.startswith("data:") for address in page.addresses) >= 7
-    order = ["What was run", "What needs attention", "cut at each map's peak", "Vu et al., 2024"]
+    order = ["Findings", "of 3 pairs' connectivity", "What needs attention", "What was run"]
+    order += ["Every t is below the diagonal", "as by a group ICA of them"]
+    order += ["cut at each map's peak", "Vu et al., 2024"]
     assert sorted(order, key=page.text.index) == order
     assert "λ = 100" in page.text
     assert "low-pass filtered at 0.15 Hz" in page.text

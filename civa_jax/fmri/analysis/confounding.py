@@ -16,9 +16,6 @@ FINDINGS = {
     "fnc": "connectivity",
     "dynamics": "dwell times and transitions",
 }
-# A term that moves a property by less than this is no threat, however sure that is: the root mean
-# square of what it explains, over the property's mean. For two equal groups it is half their gap.
-_NEGLIGIBLE, _NEGLIGIBLY_CENSORED = 0.025, 0.005
 LEVEL = 0.05  # of q, whatever the study's alpha
 
 
@@ -39,9 +36,10 @@ class ScanCheck:
         values = sides[:, 0] - sides[:, 1] if design.is_of_change else sides[:, 0]
         left = model.beyond_other_terms(values)
         scales = own.mean()
-        scales["censored"] = scales["kept"] * _NEGLIGIBLY_CENSORED / _NEGLIGIBLE
+        scales["censored"] = scales["kept"]
         explained = np.linalg.norm(model.basis[:, -model.n_tested :].T @ left, axis=0)
-        self._material = own.columns[explained / len(left) ** 0.5 > _NEGLIGIBLE * scales]
+        least = scales * [SCAN_PROPERTIES[name].negligible for name in own]
+        self._material = own.columns[explained / len(left) ** 0.5 > least]
         # What the other terms account for is not checked, nor what the term itself is made of. A
         # mean is not compared with anything.
         is_open = np.abs(left).max(axis=0) > 1e-6 * scales.to_numpy()

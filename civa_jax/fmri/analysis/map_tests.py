@@ -88,23 +88,20 @@ class TestedMaps:
         cohort = CohortMaps.of(study.values(stem).astype(np.float32), leaks)
         return cls(study.for_workers(), cohort, has_own)
 
-    def _of_scan(self, which: slice, scan: str) -> np.ndarray:
-        study = self.study
+    def _of_scan(self, scan: str) -> np.ndarray:
+        study, name = self.study, layout.subject_file(scan, layout.OWN_MAPS)
         if self.reads_own_maps:
-            name = layout.subject_file(scan, layout.OWN_MAPS)
             try:
-                maps = read_own_maps(
-                    study.folder / name, (len(study.names), study.space.size), which
-                )
+                maps = read_own_maps(study.folder / name, (len(study.names), study.space.size))
             except (OSError, ValueError) as error:
                 raise study.damaged(name, error) from error
         else:
-            maps = study.values(layout.subject_file(scan, "maps"))[which].astype(np.float32)
-        return maps if self.cohort is None else self.cohort.corrected(maps, which)
+            maps = study.values(layout.subject_file(scan, "maps")).astype(np.float32)
+        return maps if self.cohort is None else self.cohort.corrected(maps)
 
     def mean(self, which: slice, ids: list[str]) -> np.ndarray:
         """Return some maps, averaged over some scans."""
-        maps = [self._of_scan(which, scan) for scan in ids]
+        maps = [self._of_scan(scan)[which].copy() for scan in ids]
         return maps[0] if len(maps) == 1 else np.mean(maps, axis=0, dtype=float)
 
 

@@ -10,9 +10,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-_IN_CACHE = 2**17
+_IN_CACHE = 2**16
 # For each voxel, a test of maps holds its sums, the rows that wait, and these many numbers more.
-_ARRAYS = 5
+_ARRAYS = 10
 _MOST_COLUMNS = 150  # that are planned for
 _ALWAYS_ALLOWED = 256 * 2**20
 

@@ -16,21 +16,26 @@ class ScanProperty(NamedTuple):
         words: What it is, to follow "the scans'".
         endangers: The kinds of finding that it can bring about, as keys of
             `confounding.FINDINGS`. ``experiments.error_rates`` measures them.
+        negligible: A term that moves it by less is no threat, however sure that is. This is the
+            root mean square of what the term explains, which for two equal groups is half their
+            gap, over the property's mean. For censoring it is over the kept volumes.
         needs_values: Whether it is known only once the scans' values have been read.
     """
 
     words: str
     endangers: tuple[str, ...]
+    negligible: float
     needs_values: bool = False
 
 
 _OF_MAPS = "maps", "likeness"
+_ALL = "fnc", *_OF_MAPS, "dynamics"
 SCAN_PROPERTIES = {
-    "kept": ScanProperty("length in kept volumes", _OF_MAPS, True),
-    "censored": ScanProperty("number of censored volumes", (*_OF_MAPS, "dynamics"), True),
-    "motion": ScanProperty("motion in mm", ("fnc", *_OF_MAPS, "dynamics")),
-    "tr": ScanProperty("TR in seconds", ("fnc", *_OF_MAPS, "dynamics")),
-    "noise": ScanProperty("noise", ("fnc", *_OF_MAPS, "dynamics"), True),
+    "kept": ScanProperty("length in kept volumes", _OF_MAPS, 0.05, True),
+    "censored": ScanProperty("number of censored volumes", (*_OF_MAPS, "dynamics"), 0.005, True),
+    "motion": ScanProperty("motion in mm", _ALL, 0.05),
+    "tr": ScanProperty("TR in seconds", _ALL, 0.01),
+    "noise": ScanProperty("noise", _ALL, 0.1, True),
 }
 
 

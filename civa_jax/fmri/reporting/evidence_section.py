@@ -25,7 +25,7 @@ def evidence_in_brief(study: Study) -> str:
     if len(p):
         contest = f"{(p <= ALPHA).sum()} of {len(p)} tested networks beat their displaced copies"
         if study.record.inputs.template is None:  # it is no published one
-            contest += " (no evidence if the template was made from the same scans)"
+            contest += ", which counts unless the template was made from the same scans"
     if reliability.empty:
         return f"{contest}; no split-half reliability"
     return f"{contest}; median split-half reliability {round(reliability.median(), 2) + 0:.2f}"

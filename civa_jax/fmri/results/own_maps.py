@@ -23,8 +23,8 @@ def write_own_maps(path: Path, maps: np.ndarray) -> None:
     np.save(path, np.ascontiguousarray(maps, _DTYPE))
 
 
-def read_own_maps(path: Path, shape: tuple[int, int], which: slice) -> np.ndarray:
-    """Return some maps in float32, or raise `ValueError` if the file has not that shape.
+def read_own_maps(path: Path, shape: tuple[int, int]) -> np.ndarray:
+    """Return the maps in float32, or raise `ValueError` if the file has not that shape.
 
     `np.load` parses Python, which a worker must not.
     """
@@ -33,7 +33,7 @@ def read_own_maps(path: Path, shape: tuple[int, int], which: slice) -> np.ndarra
         fields = file.read(int.from_bytes(start[8:], "little"))
         if fields.rstrip() != _header(shape)[10:].rstrip():
             raise ValueError(f"it should hold {shape} numbers in float16")
-        maps = np.fromfile(file, _DTYPE).reshape(shape)[which].astype(np.float32)
+        maps = np.fromfile(file, _DTYPE).reshape(shape).astype(np.float32)
     if not np.isfinite(maps).all():
         raise ValueError("some of its numbers are not finite")
     return maps

@@ -1,5 +1,6 @@
 """Dynamic connectivity, against literal loops and planted states."""
 
+import dataclasses
 import itertools
 import pickle
 
@@ -7,10 +8,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import signal, stats
+from scipy import ndimage, signal, stats
 
 from civa_jax import InputError, fmri
 from civa_jax.fmri.connectome import steadiness
+from civa_jax.fmri.connectome.dwell import DwellScale
 from civa_jax.fmri.connectome.windows import windowed
 from experiments.beyond_the_paper.dynamic_states import matched, planted, steady_cohort_p
 
@@ -72,9 +74,22 @@ def test_windows_visits_and_transitions_end_at_censored_volumes(cohort, censored
         transitions[one[1], other[1]] += one[0] == other[0]
     lengths = [[n for _, state, n in visits if state == k] or [0] for k in range(3)]
     np.testing.assert_array_equal(found.transitions[0], transitions)
-    np.testing.assert_allclose(found.dwell[0], [tr * np.mean(own) for own in lengths])
     np.testing.assert_allclose(found.share[0], [sum(own) / len(starts) for own in lengths])
+    steps = [
+        pair
+        for pair in itertools.pairwise(zip(stretch, found.labels[0], strict=True))
+        if pair[0][0] == pair[1][0]
+    ]
+    ends = np.array([[one[1], other[1]] for one, other in steps])
+    for state in range(3):
+        seen = max((ends[ends[:, 0] != ends[:, 1]] == state).sum() / 2, 1)
+        assert found.dwell[0, state] == pytest.approx(tr * (ends == state).sum() / 2 / seen)
     assert found.transitions_per_minute[0] == pytest.approx(
+        transitions.sum() * 60 / tr / len(steps)
+    )
+    plain = dataclasses.replace(found, watched=None)
+    np.testing.assert_allclose(plain.dwell[0], [tr * np.mean(own) for own in lengths])
+    assert plain.transitions_per_minute[0] == pytest.approx(
         transitions.sum() * 60 / tr / len(starts)
     )
     cut = fmri.dynamic_fnc([scans[0][~marks], scans[1]], [tr, 2], 3, censored=[marks, None])
@@ -138,3 +153,30 @@ NOISE = np.random.default_rng(0).standard_normal((2, 60, 3))
 def test_bad_input_is_refused_by_name(arguments, message):
     with pytest.raises(InputError, match=message):
         fmri.dynamic_fnc(**{"timecourses": NOISE, "tr": 2, "n_states": 2} | arguments)
+
+
+def test_the_tested_dwell_times_lead_back_to_a_groups_own(found):
+    scale, some = DwellScale.of(found), slice(3)
+    watched = found.watched[some].sum(axis=1, keepdims=True)
+    share = (found.watched[some] / watched).mean(axis=0)
+    changes = (found.transitions[some] + found.transitions[some].mT).sum(axis=1)
+    expected = share / (changes / 2 / watched).mean(axis=0)
+    np.testing.assert_allclose(
+        scale.in_seconds(scale.tested(found)[some].mean(axis=0), share), expected
+    )
+
+
+@pytest.mark.example
+def test_dwell_times_follow_neither_censoring_nor_the_tr():
+    rng = np.random.default_rng(1)
+    fine = ndimage.gaussian_filter1d(rng.standard_normal((90, 600, 5)), 2, axis=1)
+    trs, kinds = [2.4, 2.4, 0.8] * 30, np.array(["plain", "censored", "fast"] * 30)
+    scans = [own[:: round(tr / 0.8)] for own, tr in zip(fine, trs, strict=True)]
+    censored = [rng.choice(200, 6) if kind == "censored" else None for kind in kinds]
+    found, plain = (
+        fmri.dynamic_fnc(scans, trs, 2, censored=censored, corrections=on) for on in (True, False)
+    )
+    tested = np.column_stack([DwellScale.of(found).tested(found), found.transitions_per_minute])
+    for kind in ("censored", "fast"):
+        assert fmri.group_test(tested, kinds, contrast=[kind, "plain"]).q.min() > 0.05
+        assert fmri.group_test(plain.dwell, kinds, contrast=[kind, "plain"]).q.min() < 0.01

@@ -9,6 +9,7 @@ from scipy import stats
 
 from civa_jax import CivaWarning, InputError, fmri
 from civa_jax.cli.main import main
+from civa_jax.fmri.connectome.dwell import DwellScale
 from tests.conftest import ROOT
 from tests.fmri.cohort import IDS, MOTION, contents, fmriprep, image, results_in, save, simulate
 
@@ -34,7 +35,8 @@ def test_the_command_stores_tests_and_draws_what_the_function_finds(clean, tmp_p
     path = table_of(study, "subjects/sub-02/sub-02_states.tsv")
     np.testing.assert_array_equal(path.T, [found.centres[1], found.labels[1] + 1])
     tests = table_of(study, "group/dynamics_difference.tsv")
-    values = people[tests["measure"]].to_numpy()
+    values = people[tests["measure"]].to_numpy(copy=True)
+    values[:, 3:6] = DwellScale.of(found).tested(found)
     expected = stats.ttest_ind_from_stats(
         *(x for own in (values[1::2], values[::2]) for x in (own.mean(0), own.std(0, ddof=1), 3)),
         equal_var=False,

@@ -27,7 +27,7 @@ def chains():
 
 
 def test_partial_correlation_removes_an_indirect_link(chains):
-    found = fmri.cohort_fnc(chains, "partial")
+    found = fmri.cohort_fnc(chains, "partial", corrections=False)
     for matrix, precision in zip(found, map(linalg.inv, shrunk(chains)), strict=True):
         expected = -precision / np.sqrt(np.outer(*[np.diag(precision)] * 2))
         np.testing.assert_allclose(matrix, expected + 2 * np.eye(3), atol=1e-10)
@@ -39,13 +39,41 @@ def test_two_scans_lie_either_side_of_their_geometric_mean(chains):
     whitening = linalg.inv(linalg.sqrtm(one @ linalg.sqrtm(linalg.solve(one, other))))
     expected = linalg.logm(whitening @ one @ whitening)
     np.testing.assert_allclose(
-        fmri.cohort_fnc(chains[1:], "tangent"), [expected, -expected], atol=1e-6
+        fmri.cohort_fnc(chains[1:], "tangent", corrections=False), [expected, -expected], atol=1e-6
     )
 
 
 def test_tangent_space_is_nilearns(chains):
     expected = ConnectivityMeasure(kind="tangent").fit_transform([*map(stats.zscore, chains)])
-    np.testing.assert_allclose(fmri.cohort_fnc(chains, "tangent"), expected, atol=1e-10)
+    found = fmri.cohort_fnc(chains, "tangent", corrections=False)
+    np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+def test_a_longer_scan_is_the_mean_of_pieces_as_long_as_the_shortest(chains):
+    _, short, long = chains
+    whole = fmri.cohort_fnc([short, long[:60], long[20:]], "partial", corrections=False)
+    found = fmri.cohort_fnc([short, long], "partial")
+    np.testing.assert_allclose(found, [whole[0], fmri.mean_fnc(whole[1:])], atol=1e-12)
+    halves = [long[::2], long[1::2]]
+    expected = fmri.mean_fnc(fmri.cohort_fnc(halves, "partial"))
+    np.testing.assert_allclose(
+        fmri.cohort_fnc([long, short[:40]], "partial", tr=[1, 2])[0], expected
+    )
+
+
+@pytest.mark.example
+@pytest.mark.parametrize("kind", ["partial", "tangent"])
+def test_connectivity_does_not_follow_a_scans_length(kind):
+    rng, pair = np.random.default_rng(0), np.arange(8) // 2
+    root = np.linalg.cholesky(np.where(pair[:, None] == pair, 0.7, 0.25) + 0.3 * np.eye(8))
+    scans = [rng.standard_normal((n, 8)) @ root.T for n in [50, 200] * 60]
+    found, whole = (
+        fmri.group_test(
+            fmri.cohort_fnc(scans, kind, corrections=on)[:, *np.triu_indices(8, 1)], [*"ab"] * 60
+        )
+        for on in (True, False)
+    )
+    assert whole.q.min() < 0.01 < 0.05 < found.q.min()
 
 
 def test_bad_input_is_refused_by_name(chains):

@@ -14,9 +14,9 @@ from statsmodels.stats.multitest import multipletests
 
 from civa_jax import CivaWarning, InputError, fmri
 from civa_jax.cli.main import main
-from experiments.beyond_the_paper.error_rates import null_rates
+from experiments.beyond_the_paper.error_rates import null_rates, slope_rates
 from tests.conftest import ROOT
-from tests.fmri.cohort import IDS, INSIDE, image, save, simulate
+from tests.fmri.cohort import IDS, INSIDE, image, maps_as_tested, save, simulate
 
 NAMES, UPPER = [*"abcd"], np.triu_indices(4, 1)
 
@@ -41,7 +41,7 @@ def people(count, seed=0):
 def test_an_association_is_statsmodels(covariates):
     table, z = people(20)
     found = fmri.fnc_association(
-        matrices_of(z), table["score"], NAMES, covariates=table[covariates]
+        matrices_of(z), table["score"], NAMES, covariates=table[covariates], pooled=True
     )
     others = " + ".join(["1", *covariates])
     fits = [smf.ols(f"z ~ score + {others}", table.assign(z=column)).fit() for column in z.T]
@@ -50,6 +50,19 @@ def test_an_association_is_statsmodels(covariates):
     np.testing.assert_allclose(found["q"], multipletests(p, method="fdr_bh")[1])
     left = [smf.ols(f"y ~ {others}", table.assign(y=y)).fit().resid for y in (table["score"], *z.T)]
     np.testing.assert_allclose(found["partial_r"], np.corrcoef(left)[0, 1:])
+
+    robust = fmri.fnc_association(
+        matrices_of(z), table["score"], NAMES, covariates=table[covariates]
+    )
+    slopes = [fit.params["score"] / fit.HC2_se["score"] for fit in fits]
+    np.testing.assert_allclose(robust["t"], slopes)
+    np.testing.assert_allclose(robust["partial_r"], found["partial_r"])
+    # Bell and McCaffrey's degrees of freedom, from the eigenvalues of the variance.
+    design = fits[0].model.exog
+    residual = np.eye(20) - design @ np.linalg.pinv(design)
+    halves = residual * (left[0] / np.sqrt(np.diag(residual))).to_numpy()
+    values = np.linalg.eigvalsh(halves.T @ halves)
+    np.testing.assert_allclose(robust["df"], values.sum() ** 2 / (values**2).sum())
 
 
 def exact(statistic, data, kind):
@@ -75,7 +88,9 @@ def test_family_wise_p_is_scipys_exact_one(test):
             "samples",
         )
     elif test == "measure":
-        found = fmri.fnc_association(matrices_of(z), table["score"], NAMES, permutations=count)
+        found = fmri.fnc_association(
+            matrices_of(z), table["score"], NAMES, pooled=True, permutations=count
+        )
 
         def largest(score):
             r = np.abs(np.corrcoef(score, z.T)[0, 1:]).max()
@@ -129,12 +144,15 @@ def test_covariates_keep_the_error_rate_where_groups_differ_in_spread(n_first, s
     assert rates["any_q"] <= high
 
 
+@pytest.mark.example
+def test_a_slope_keeps_the_error_rate_where_the_spread_goes_with_its_measure():
+    robust, pooled = (slope_rates("skewed", "rising", pooled, 200) for pooled in (False, True))
+    high = stats.binom.ppf(0.999, 200, 0.05) / 200
+    assert max(robust["any_q"], robust["any_p_fwe"]) <= high < pooled["any_q"]
+
+
 def z_of(study, ids):
     return np.array([np.arctanh(study.fnc(i).to_numpy()[np.triu_indices(3, 1)]) for i in ids])
-
-
-def maps_of(study, ids):
-    return np.array([study.maps(i).get_fdata()[INSIDE] for i in ids])
 
 
 def stored(study, name):
@@ -143,12 +161,14 @@ def stored(study, name):
 
 def test_the_command_tests_a_measure_beside_the_groups(clean, tmp_path, capsys):
     folder = shutil.copytree(clean.folder, tmp_path / "study")
-    assert main(["report", str(folder), "--variable", "age", "--permutations", "99"]) == 0
+    flags = "--variable", "age", "--permutations", "99", "--no-corrections"
+    assert main(["report", str(folder), *flags]) == 0
     study, age = fmri.load_study(folder), 20 + np.arange(6) ** 2
     assert "age (6): 0 network pair(s) vary with it" in capsys.readouterr().out
     expected = stats.pearsonr(z_of(study, IDS), age[:, None], axis=0)
     np.testing.assert_allclose(study.fnc_association[["partial_r", "p"]].T, expected, rtol=1e-6)
-    r = stats.pearsonr(maps_of(study, IDS), age[:, None, None], axis=0).statistic
+    maps = np.array([study.maps(each).get_fdata()[INSIDE] for each in IDS])
+    r = stats.pearsonr(maps, age[:, None, None], axis=0).statistic
     np.testing.assert_allclose(stored(study, "association_t"), 2 * r / np.sqrt(1 - r**2), atol=1e-3)
     pd.testing.assert_frame_equal(study.fnc_difference.drop(columns="p_fwe"), clean.fnc_difference)
     page = (folder / "report.html").read_text(encoding="utf-8")
@@ -214,16 +234,18 @@ def test_two_sessions_are_paired_by_person_and_not_by_order(cohort, tmp_path, mo
     ]
     study = fmri.fit_study(out=tmp_path / "out", **cohort.options(scans=scans))
     ids = [[f"sub-{person}_ses-{session}" for person in "123"] for session in ("2", "10")]
-    z, maps = ([read(study, own) for own in ids] for read in (z_of, maps_of))
+    z, maps = ([read(study, own) for own in ids] for read in (z_of, maps_as_tested))
     pairs = study.fnc_paired
     np.testing.assert_allclose(pairs[["t", "p"]].T, stats.ttest_rel(*z), rtol=1e-6)
     np.testing.assert_allclose(pairs["mean_2"], np.tanh(z[0].mean(axis=0)), rtol=1e-6)
-    np.testing.assert_allclose(stored(study, "paired_t"), stats.ttest_rel(*maps).statistic, 1e-4)
+    np.testing.assert_allclose(
+        stored(study, "paired_t"), stats.ttest_rel(*maps).statistic, 1e-3, 1e-3
+    )
     np.testing.assert_allclose(pairs["icc"], each := [*map(icc, z[0].T, z[1].T)], rtol=1e-6)
     first, second = (own - own.mean(axis=0) for own in maps)
     of_maps = 2 * (first * second).sum(axis=(0, 1)) / (first**2 + second**2).sum(axis=(0, 1))
     found = study.reliability.set_index("network")
-    np.testing.assert_allclose(found.loc[study.names[:3], "maps_icc"], of_maps[:3], atol=1e-6)
+    np.testing.assert_allclose(found.loc[study.names[:3], "maps_icc"], of_maps[:3], atol=1e-5)
     np.testing.assert_allclose(found["fnc_icc"].iloc[0], np.mean(each[:2]), rtol=1e-6)
     page = (study.folder / "report.html").read_text(encoding="utf-8")
     assert "Session 2 minus session 10 in 3 people" in page
@@ -267,3 +289,8 @@ def test_a_stored_result_of_parcels_opens_and_is_tested_again(tmp_path, no_figur
     again = fmri.report_study(study)
     for name, table in zip(names, before, strict=True):
         pd.testing.assert_frame_equal(getattr(again, name), table)
+    assert "civa report --corrections" in again.analysis_record.remarks[0]
+    assert not fmri.report_study(again).analysis_record.settings.corrections
+    corrected = fmri.report_study(again, corrections=True)
+    assert corrected.analysis_record.association_test.by_leverage
+    assert not again.analysis_record.association_test.by_leverage

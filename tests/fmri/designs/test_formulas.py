@@ -1,5 +1,6 @@
 """Any design, against statsmodels, and formulas that must be refused."""
 
+import itertools
 import json
 import shutil
 
@@ -16,8 +17,8 @@ from statsmodels.stats.oneway import anova_oneway
 from civa_jax import CivaWarning, InputError, fmri
 from civa_jax.cli.main import main
 from experiments.beyond_the_paper.error_rates import design_rates
-from tests.fmri.cohort import IDS, image, save, simulate
-from tests.fmri.designs.test_designs import NAMES, maps_of, matrices_of, stored, z_of
+from tests.fmri.cohort import IDS, image, maps_as_tested, save, simulate
+from tests.fmri.designs.test_designs import NAMES, matrices_of, stored, z_of
 
 
 @pytest.fixture(scope="module")
@@ -81,10 +82,57 @@ def test_groups_alone_are_welchs_analysis_of_variance(seed, sizes):
 
 def test_an_interaction_compares_slopes_that_each_have_their_own_error(table):
     fits = [smf.ols("y ~ age", own).fit() for _, own in table.groupby("sex")]
-    slopes, errors = np.transpose([(fit.params["age"], fit.bse["age"]) for fit in fits])
-    for people, sign in ((table, 1), (table.assign(sex=1 * (table["sex"] == "m")), -1)):
-        found = fmri.design_test(table["y"], people, "sex * age", "sex:age")
-        np.testing.assert_allclose(found.t, sign * (slopes[0] - slopes[1]) / np.hypot(*errors))
+    change = fits[0].params["age"] - fits[1].params["age"]
+    codings = (table, 1), (table.assign(sex=1 * (table["sex"] == "m")), -1)
+    for (people, sign), error in itertools.product(codings, ("bse", "HC2_se")):
+        found = fmri.design_test(
+            table["y"], people, "sex * age", "sex:age", corrections=error != "bse"
+        )
+        errors = [getattr(fit, error)["age"] for fit in fits]
+        np.testing.assert_allclose(found.t, sign * change / np.hypot(*errors))
+
+
+def test_the_order_of_terms_changes_no_test(table):
+    terms = "group", "sex", "group:age", "age:sex"
+    whole = fmri.design_test(table["y"], table, "(group + sex) * age", "group:age")
+    for order in itertools.permutations(terms):
+        found = fmri.design_test(table["y"], table, " + ".join(order), "group:age")
+        np.testing.assert_allclose([found.F, found.df], [whole.F, whole.df])
+
+
+@pytest.mark.parametrize(
+    ("design", "test"),
+    [("sex * age + sex:group", "age"), ("sex / age", "sex:age"), ("sex * age", "age")],
+)
+@pytest.mark.parametrize("codes", [(1, 2), (0, 1)])
+def test_two_numbers_are_two_groups(table, design, test, codes):
+    table = table[7:]  # so that the groups differ in size
+    coded = table.assign(sex=table["sex"].map(dict(zip("fm", codes, strict=True))))
+    named, numbered = (fmri.design_test(table["y"], each, design, test) for each in (table, coded))
+    np.testing.assert_allclose([numbered.F, numbered.df], [named.F, named.df])
+
+
+def test_sites_within_groups_count_alike_however_many_each_has(table):
+    site = table["sex"] + np.where(table["sex"] == "f", table["site"], table["site"] > 1).astype(
+        str
+    )
+    people = table.assign(site=site)
+    fit = smf.ols("y ~ 0 + site", people).fit()
+    contrast = [1 / 3] * 3 + [-1 / 2] * 2
+    found = fmri.design_test(table["y"], people, "sex / site", "sex", pooled=True)
+    np.testing.assert_allclose(found.t, fit.t_test(contrast).tvalue.item())
+    found = fmri.design_test(table["y"], people, "sex / site", "sex:site", pooled=True)
+    np.testing.assert_allclose(found.F, fit.compare_f_test(smf.ols("y ~ sex", people).fit())[0])
+    with pytest.raises(InputError, match="Each level of site lies within one of sex.*'sex / site'"):
+        fmri.design_test(table["y"], people, "sex + site", "sex")
+
+
+def test_a_hyphen_is_part_of_a_name_that_is_a_column(table):
+    people = table.assign(**{"age-sex": np.sin(np.arange(50))})
+    found = fmri.design_test(table["y"], people, "sex * age + age-sex", "age-sex")
+    assert found.t == fmri.design_test(table["y"], people, "sex * age + `age-sex`", "`age-sex`").t
+    found = fmri.design_test(table["y"], table, "group*age-group:age", "age")
+    assert found.t == fmri.design_test(table["y"], table, "group + age", "age").t
 
 
 def test_the_shorthands_are_designs(table):
@@ -139,7 +187,12 @@ def test_many_small_groups_are_warned_of():
         ("group * age", "group + age", "not one term"),
         ("group + height", "group", "one column called 'height'"),
         ("y ~ group", "group", "only the right-hand side"),
-        ("group + (1 | site)", "group", "cannot be read"),
+        ("group + (1 + age | site)", "group", "no random slope"),
+        ("group + (1|site) + (1|sex)", "group", "one random intercept"),
+        ("group * (1|site)", "group", "random effect that is not supported"),
+        ("group + (1|group)", "group", "too few, or too small"),
+        ("group + (1|same)", "group", "'same' has one level"),
+        ("group + age + age-onset", "group", "age-onset, which is no column"),
         ("age + [sex)", "age", "cannot be read"),
         ("0 + group", "group", "no intercept"),
         ("age + age**2", "age", r"poly\(x, 2\)"),
@@ -193,10 +246,10 @@ def test_the_command_tests_a_design_and_keeps_it(clean, tmp_path, capsys):
     assert main(["report", str(folder), "--no-group", "--pooled", *flags]) == 0
     assert "<b>arm in `<b>arm` (6): " in capsys.readouterr().out
     study = fmri.load_study(folder)
-    for found, read in ((study.fnc_design["F"], z_of), (stored(study, "design_f"), maps_of)):
+    for found, read in ((study.fnc_design["F"], z_of), (stored(study, "design_f"), maps_as_tested)):
         values = read(study, IDS)
         expected = stats.f_oneway(*(values[arms == arm] for arm in "xyz")).statistic
-        np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-5)
+        np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
     assert "t" not in study.fnc_design
     assert not list(folder.glob("group/design_t*"))
     page = (folder / "report.html").read_text(encoding="utf-8")
@@ -250,7 +303,7 @@ def test_with_paired_the_design_is_of_each_persons_change(cohort, tmp_path, no_f
     table[::-1].to_csv(path := tmp_path / "people.csv", index=False)
     options = cohort.options(scans=scans, participants=path, design="arm", paired=["post", "pre"])
     study = fmri.fit_study(out=tmp_path / "out", **options)
-    for found, read in ((study.fnc_design["t"], z_of), (stored(study, "design_t"), maps_of)):
+    for found, read in ((study.fnc_design["t"], z_of), (stored(study, "design_t"), maps_as_tested)):
         post, pre = (read(study, [f"sub-{k}_ses-{s}" for k in range(6)]) for s in ("post", "pre"))
         changes = [(post - pre)[arms == arm] for arm in "ab"]
         expected = stats.ttest_ind(*changes, equal_var=False).statistic

@@ -128,7 +128,7 @@ def test_a_manifest_states_trs_masks_and_confounds(fit, cohort, tmp_path):
         ("é  1.nii.gz", "é  0.nii.gz", "same scan twice"),
         ("session", "run", None),
         ("session,arm", "tr,arm", "The TR in row 1 .* is 'ses-1'"),
-        ("Ann,2,,", "Ann,2,y,", "ambiguous for Ann"),
+        ("Ann,2,,", "Ann,2,y,", "differs between the sessions of Ann"),
         ("é  1.nii.gz", "*.nii.gz", "6 scans. Give each a row"),
     ],
 )

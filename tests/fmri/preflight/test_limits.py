@@ -17,7 +17,7 @@ import pytest
 from civa_jax import InputError, fmri
 from civa_jax._support import memory
 from civa_jax._support.cache import ArrayCache
-from civa_jax.fmri.designs import linear_model, t_tests
+from civa_jax.fmri.designs import model, t_tests
 from civa_jax.fmri.results import committing
 from tests.fmri.cohort import SHAPE, image
 
@@ -61,20 +61,20 @@ def test_voxels_tested_in_blocks_give_the_same_maps(clean, tmp_path, monkeypatch
         ]
 
     whole = maps()
-    monkeypatch.setattr("civa_jax.fmri.analysis.findings.maps_at_once", lambda *_: 2)
+    monkeypatch.setattr("civa_jax.fmri.analysis.map_tests.maps_at_once", lambda *_: 2)
     np.testing.assert_array_equal(maps(), whole)
 
 
 def test_a_block_with_many_sites_stays_within_the_estimate(monkeypatch):
-    monkeypatch.setattr(linear_model, "_ALWAYS_ALLOWED", 0)
+    monkeypatch.setattr(model, "_ALWAYS_ALLOWED", 0)
     groups, sites = np.arange(60) % 2, pd.DataFrame({"site": [f"s{k // 3}" for k in range(60)]})
-    n_maps = linear_model.maps_at_once(t_tests.group_model(groups, None, sites, False)[2], 10, 5000)
+    n_maps = model.maps_at_once(t_tests.group_model(groups, None, sites, False)[2], 10, 5000)
     rng = np.random.default_rng(0)
     tracemalloc.start()
     fmri.group_test((rng.random((n_maps, 5000)) for _ in groups), groups, covariates=sites)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert 0.5 < peak / linear_model.testing_bytes(60, 10, 5000) <= 1
+    assert 0.5 < peak / model.testing_bytes(60, 10, 5000) <= 1
 
 
 def test_old_compiled_programs_are_pruned(tmp_path):

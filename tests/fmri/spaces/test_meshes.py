@@ -1,7 +1,9 @@
 """Drawing on a mesh, and rotating references on a sphere."""
 
 import dataclasses
+import itertools
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -103,3 +105,28 @@ def test_parcels_colour_their_own_vertices(tmp_path):
     left, right = (grid.keys[side[side >= 0]].tolist() for side in grid.places_of_vertices())
     assert left + right == kinds.NAMES[: 2 * kinds.N_SIDE].tolist()
     assert (grid.places_of_vertices()[1][: kinds.MESH - kinds.N_SIDE] == -1).all()
+
+
+def test_clusters_follow_every_edge_of_the_mesh_and_the_faces_of_voxels(tmp_path):
+    grid = open_image(kinds.dense(tmp_path / "a.dscalar.nii", np.ones((1, kinds.V)), 3)).grid
+    assert grid.space(np.ones(grid.shape, bool)).neighbourhood is None
+    mesh = meshes.Mesh(*kinds.sphere(kinds.MESH))
+    space = dataclasses.replace(grid, meshes=meshes.Meshes([mesh] * 2, None)).space(
+        np.ones(grid.shape, bool)
+    )
+    where = space.locate(np.arange(kinds.V))
+    one, other, _ = space.neighbourhood
+    is_left, is_voxel = (where["structure"] == name for name in ("left cortex", "voxels"))
+    edges = {
+        tuple(sorted(pair))
+        for corners in mesh.triangles.tolist()
+        for pair in itertools.combinations(corners, 2)
+    }
+    found = zip(*(where["vertex"][end[is_left[one]]] for end in (one, other)), strict=True)
+    assert sorted(found) == sorted(pair for pair in edges if pair[0] >= kinds.MESH - kinds.N_SIDE)
+    voxels = np.argwhere(kinds.INSIDE)[2 * kinds.N_SIDE :]
+    points = np.column_stack([where[axis][is_voxel] for axis in "xyz"])
+    assert sorted(points.tolist()) == sorted(
+        nib.affines.apply_affine(kinds.AFFINE, voxels).tolist()
+    )
+    assert 2 * is_voxel[one].sum() == (np.abs(voxels[:, None] - voxels).sum(axis=2) == 1).sum()
