@@ -26,7 +26,7 @@ PARTS = {
     "Explanations": (
         "explanations",
         "methods low-rank guided refinement pooling dual-regression judging evidence likeness "
-        "dynamics separability too-few-voxels paper-results speed",
+        "false-findings dynamics separability too-few-voxels paper-results speed",
     ),
     "Reference": (
         "reference",

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import civa_jax
+from civa_jax.studies.likeness import as_covariances
 from experiments.helpers.harness import Experiment
 
 N_SUBJECTS, N_VOLUMES, N_PLANTED = 24, 120, 2
@@ -41,11 +42,10 @@ def _trial(case: str, seed: int) -> list[dict[str, Any]]:
         warnings.simplefilter("ignore", civa_jax.SampleSizeWarning)
         fitted = civa_jax.fit_series(series, references, refine=True, fast=True)
     count, rows = len(references), []
-    maps = fitted.maps[:, :count].swapaxes(0, 1)
     assert fitted.result is not None
     for source, stack in (
         ("Σ", fitted.result.covariances[:count]),
-        ("refined maps", maps @ maps.mT),
+        ("refined maps", as_covariances(fitted, corrections=True)[:count]),
     ):
         found, tests = (
             civa_jax.find_subgroups(stack),

@@ -58,6 +58,8 @@ def check_alike(studies: Sequence[Study], notes: Notes) -> None:
                 "report."
             )
         differing = [name for name in _CLEANING if one[name] != two[name]]
+        if one["connectivity"] == "partial" and one["corrections"] != two["corrections"]:
+            differing.append("corrections")
         if (first.power_ratio is None) != (other.power_ratio is None):
             differing.append("tr")
         if differing:

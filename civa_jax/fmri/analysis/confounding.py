@@ -1,6 +1,6 @@
 """Whether a tested term goes with how the scans were made, and which findings that endangers."""
 
-from collections.abc import Container
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -40,10 +40,11 @@ class ScanCheck:
         explained = np.linalg.norm(model.basis[:, -model.n_tested :].T @ left, axis=0)
         least = scales * [SCAN_PROPERTIES[name].negligible for name in own]
         self._material = own.columns[explained / len(left) ** 0.5 > least]
-        # What the other terms account for is not checked, nor what the term itself is made of. A
-        # mean is not compared with anything.
+        # What the design names or accounts for is not checked. Nor is a mean, which is not
+        # compared with anything.
         is_open = np.abs(left).max(axis=0) > 1e-6 * scales.to_numpy()
-        is_open &= ~own.columns.isin([key_of(name) for name in design.formula.columns])
+        if not design.is_of_change:  # there, a covariate is of both sessions together
+            is_open &= ~own.columns.isin([key_of(name) for name in design.formula.columns])
         self._is_open = is_open & (model.ignores_mean or design.is_of_change)
         self._names = own.columns[self._is_open]
 
@@ -66,15 +67,13 @@ class ScanCheck:
         return [name for name in table["property"][table["q"] < LEVEL] if name in self._material]
 
 
-def threat(effect: str, name: str, table: pd.DataFrame, made: Container[str]) -> str:
-    """Say what a property that goes with an effect endangers, of the `FINDINGS` that were made."""
-    row, own = table.set_index("property").loc[name], SCAN_PROPERTIES[name]
+def threat(opening: str, name: str, table: pd.DataFrame, endangered: Iterable[str]) -> str:
+    """Say that a property goes with a term, and which of the `FINDINGS` that endangers."""
+    row = table.set_index("property").loc[name]
     means = [f"{row[column]:.3g}" for column in row.index if column.startswith("mean_")]
-    figures = [" against ".join(means)] if means else []
-    figures.append(f"q = {row['q']:.1g}")
-    endangered = " or ".join(FINDINGS[each] for each in own.endangers if each in made)
+    figures = ", ".join(filter(None, [" against ".join(means), f"q = {row['q']:.1g}"]))
     return (
-        f"{effect}: this goes with the scans' {own.words} ({', '.join(figures)}). "
-        f"That alone can give findings in {endangered}. Name {name} as a covariate of a design or "
-        "of --group or --variable, or compare scans that are alike in it."
+        f"{opening} the scans' {SCAN_PROPERTIES[name].words} ({figures}). That alone can give "
+        f"findings in {', or in '.join(FINDINGS[each] for each in endangered)}. Name {name} as a "
+        "covariate, or compare scans that are alike in it."
     )

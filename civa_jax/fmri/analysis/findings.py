@@ -10,7 +10,7 @@ import pandas as pd
 
 from civa_jax._support.notes import Notes
 from civa_jax._support.workers import Workers
-from civa_jax.fmri.analysis.confounding import ScanCheck, threat
+from civa_jax.fmri.analysis.confounding import FINDINGS, ScanCheck, threat
 from civa_jax.fmri.analysis.map_tests import MapTest, TestedMaps, run_map_test
 from civa_jax.fmri.analysis.peaks import peaks_of
 from civa_jax.fmri.analysis.tested import connectivity, dynamics
@@ -20,6 +20,7 @@ from civa_jax.fmri.designs.any_design import run_test
 from civa_jax.fmri.designs.formula import name_of
 from civa_jax.fmri.designs.kinds import GROUPS, TestKind, TestRecord
 from civa_jax.fmri.designs.participants import Design
+from civa_jax.fmri.designs.scan_properties import SCAN_PROPERTIES
 from civa_jax.fmri.files.tsv import write_table
 from civa_jax.fmri.results import layout
 from civa_jax.fmri.results.network_files import write_maps
@@ -126,10 +127,12 @@ class Tester:
         self, kind: TestKind, record: TestRecord, scans: pd.DataFrame | None
     ) -> list[str]:
         made = {"maps", *self.measures, *(["likeness"] if kind is GROUPS else [])}
-        effect = kind.words(record, self.settings).in_brief
-        threats = [threat(effect, name, scans, made) for name in record.confounded]
-        for each in threats:
-            self.notes.warn(each)
+        threats = []
+        for name in record.confounded:
+            kinds = SCAN_PROPERTIES[name].endangers if self.settings.corrections else FINDINGS
+            endangered = [each for each in kinds if each in made]
+            threats.append(threat(kind.goes_with(record), name, scans, endangered))
+            self.notes.warn(threats[-1])
         return threats
 
     def _write_maps(self, kind: TestKind, design: Design, maps: MapTest) -> None:

@@ -54,11 +54,10 @@ class ModelTerm:
             least, most = self.span
             return f"{self.name}: numbers, from {least:g} to {most:g} {self.unit}".rstrip()
         if self.kind == "blocks":
-            sizes = " to ".join(
-                map(str, sorted({min(self.levels.values()), max(self.levels.values())}))
-            )
+            extremes = sorted({min(self.levels.values()), max(self.levels.values())})
             return (
-                f"{self.name}: a random intercept for each of {len(self.levels)} levels of {sizes}"
+                f"{self.name}: a random intercept for each of {len(self.levels)} levels, with "
+                f"{' to '.join(map(str, extremes))} members each"
             )
         counts = (f"{level} ({count})" for level, count in self.levels.items())
         return f"{self.name}: levels {listed(counts, 100)}"

@@ -132,6 +132,10 @@ class TestKind(abc.ABC):
     def words(self, record: TestRecord, settings: AnalysisSettings) -> Words:
         """Describe the test once it is made."""
 
+    def goes_with(self, record: TestRecord) -> str:
+        """Begin a sentence that names something which goes with the tested term."""
+        return f"The tested term, {record.term}, goes with"
+
     def sizes(self, design: Design) -> list[int]:
         """Count the tested people."""
         return [len(design.values)]
@@ -270,6 +274,9 @@ class _TwoGroups(TestKind):
     def planned(self, design: Design) -> str:
         return "{} minus {}".format(*design.contrast)
 
+    def goes_with(self, record: TestRecord) -> str:
+        return "The groups {} and {} differ in".format(*record.contrast)
+
     def sizes(self, design: Design) -> list[int]:
         return [int((design.groups == name).sum()) for name in design.contrast]
 
@@ -335,6 +342,9 @@ class _TwoSessions(TestKind):
 
     def planned(self, design: Design) -> str:
         return "session {} minus {}".format(*design.contrast)
+
+    def goes_with(self, record: TestRecord) -> str:
+        return "The sessions {} and {} differ in".format(*record.contrast)
 
     def effects(self, design: Design, test: FTest, sides: np.ndarray, unscale: Unscale) -> Columns:
         moments = PairedMoments()

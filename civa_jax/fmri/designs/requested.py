@@ -15,7 +15,6 @@ from civa_jax._support.notes import Notes, listed
 from civa_jax.errors import InputError, Problems
 from civa_jax.fmri.connectome.fnc_kinds import refuse_lone_tangent
 from civa_jax.fmri.connectome.windows import Stretch, check_windows, stretches_of
-from civa_jax.fmri.designs.formula import possible_names
 from civa_jax.fmri.designs.kinds import TESTS, TestInputs, TestKind, formula_of
 from civa_jax.fmri.designs.participants import (
     Design,
@@ -111,6 +110,16 @@ def _check_connectivity(
     check_windows(stretches, settings.window, settings.states, n_networks)
 
 
+def _has_tested_columns(columns: Sequence[str], settings: AnalysisSettings) -> bool:
+    """Tell whether the tests need no more than these columns, and those that the scans give."""
+    try:
+        names = named_columns(settings, formula_of(settings, columns))
+    except InputError:  # it may hold for another table
+        return False
+    known = {*map(key_of, columns), *SCAN_PROPERTIES, *SESSION_COLUMNS}
+    return all(key_of(name) in known or names_people(name) for name in names)
+
+
 def with_participants(
     settings: AnalysisSettings, table: RunTable, manifest: PathLike | None
 ) -> AnalysisSettings:
@@ -118,16 +127,7 @@ def with_participants(
     if not settings.reads_table or settings.participants is not None or not table.entries:
         return settings
     found = {participants_of(entry.source.path) for entry in table.entries}
-    further, formula = (
-        table.entries[0].further,
-        formula_of(settings, possible_names(settings.design or "")),
-    )
-    names = [name for name in named_columns(settings, formula) if not names_people(name)]
-    in_manifest = {*map(key_of, names)} <= {
-        *map(key_of, further),
-        *SCAN_PROPERTIES,
-        *SESSION_COLUMNS,
-    }
+    in_manifest = _has_tested_columns([*table.entries[0].further], settings)
     if manifest is not None and (in_manifest or found == {None}):
         return dataclasses.replace(settings, participants=manifest)
     if len(found) > 1 and len({path and read_text(path) for path in found}) > 1:

@@ -106,19 +106,23 @@ def sessions_files(scans: Sequence[ScanRecord]) -> dict[str, Path]:
     return {person: found for person, path in paths if (found := sessions_file_of(path))}
 
 
-def read_sessions_files(files: Mapping[str, Path], notes: Notes) -> Stated:
-    """Read every column of each person's file."""
+def read_sessions_files(files: Mapping[str, Path], names: Iterable[str], notes: Notes) -> Stated:
+    """Read those of the named columns that each person's file has."""
     stated: Stated = {}
+    wanted = {*map(key_of, names)} - {*SESSION_COLUMNS}
     for person, path in files.items():
-        with notes.capturing():
-            header, body = with_header(path, read_rows(path), SESSION_COLUMNS, "", Notes())
+        try:
+            with notes.capturing():
+                header, body = with_header(path, read_rows(path), SESSION_COLUMNS, "", Notes())
+        except InputError as error:
+            notes.warn(f"A sessions file was passed over. {error}")
+            continue
         place, sessions = _sessions(table := pd.DataFrame(list(body.kept), columns=header))
-        if place is None:
-            raise InputError(f"{path} has no column session_id, which BIDS asks for. Add it.")
-        for at, (name, cells) in enumerate(table.items()):
-            if at != place:
-                own = _by_session(zip(sessions, cells, strict=True), path, person)
-                stated.setdefault(spelling_in(stated, str(name)), {})[person] = own
+        for name, cells in table.loc[:, [key_of(each) in wanted for each in header]].items():
+            if place is None:
+                raise InputError(f"{path} has no column session_id, which BIDS asks for. Add it.")
+            own = _by_session(zip(sessions, cells, strict=True), path, person)
+            stated.setdefault(spelling_in(stated, str(name)), {})[person] = own
     return stated
 
 

@@ -33,13 +33,10 @@ def named_columns(settings: AnalysisSettings, formula: Formula | None) -> list[s
     return [*settings.columns, *(formula.columns if formula else ())]
 
 
-def _in_sessions_files(path: Path | None, scans: Sequence[ScanRecord], notes: Notes) -> Stated:
-    """Read the scans' sessions files, unless a table other than their dataset's was given."""
+def _is_the_datasets(table: Path, scans: Sequence[ScanRecord]) -> bool:
     paths = {Path(run.path) for scan in scans for run in scan.runs if run.path}
     own = {folder / "participants.tsv" for each in paths for folder in datasets_above(each)}
-    if path is not None and not any(each.exists() and each.samefile(path) for each in own):
-        return {}
-    return read_sessions_files(sessions_files(scans), notes)
+    return any(each.exists() and each.samefile(table) for each in own)
 
 
 def _of_scans(
@@ -82,9 +79,12 @@ def gather_table(
     path = None if settings.participants is None else Path(settings.participants)
     hints = [*settings.columns, *settings.covariates, *possible_names(settings.design or "")]
     header = columns_of(path, hints) if path else []
-    by_session = _in_sessions_files(path, scans, notes)
+    in_header = {*map(key_of, header)}
+    if path and not _is_the_datasets(path, scans):  # a table that was chosen comes first
+        hints = [name for name in hints if key_of(name) not in in_header]
+    by_session = read_sessions_files(sessions_files(scans), hints, notes) if hints else {}
     formula, visits = formula_of(settings, [*header, *by_session]), visits_of(scans)
-    in_header, in_files = {*map(key_of, header)}, {*map(key_of, by_session)}
+    in_files = {*map(key_of, by_session)}
     of_scans, from_table, from_files = {}, [], {}
     for name in dict.fromkeys([*named_columns(settings, formula), *settings.covariates]):
         key = key_of(name)

@@ -20,6 +20,19 @@ def _has_groups(values: pd.Categorical | np.ndarray) -> bool:
     return has_levels(values) or (values.ndim == 1 and len({*values}) == 2)
 
 
+def _matrix(formula: Formula, table: pd.DataFrame, corrections: bool) -> DesignMatrix:
+    """Take two numbers for two groups, unless only a number will do.
+
+    That is so for a measure that only one group has, as in ``patient + patient:dose``.
+    """
+    try:
+        return design_matrix(formula, table, two_are_levels=corrections)
+    except InputError as error:
+        matrix = design_matrix(formula, table, two_are_levels=False)
+        warn_caller(f"A column of two numbers was taken as a number. As two groups: {error}")
+        return matrix
+
+
 def _blocks(column: str | None, table: pd.DataFrame) -> np.ndarray | None:
     """Number each person's block; None if nobody shares one."""
     if column is None:
@@ -79,7 +92,7 @@ def model_of(
 
     ``pooled`` gives all one variance. Without ``corrections``, a slope's is the same along it.
     """
-    matrix = design_matrix(formula, table, two_are_levels=corrections)
+    matrix = _matrix(formula, table, corrections)
     blocks = _blocks(formula.block, table)
     variances = Variances() if pooled else _variances(matrix, blocks, corrections)
     model = _model(matrix, blocks, variances)

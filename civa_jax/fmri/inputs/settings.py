@@ -183,7 +183,8 @@ def _note_differences(earlier: StudySettings, new: StudySettings, notes: Notes) 
 
 def _lapses(need: Need, stored: AnalysisSettings, changes: Mapping[str, object]) -> bool:
     """Tell whether all that an option served is dropped or, if it is a test, begun anew."""
-    ended = [name for name in need.any_of if name in changes and changes[name] is not True]
+    given = [name for name in need.any_of if name in changes]
+    ended = [name for name in given if name in TESTS_OF_COLUMNS or not is_on(changes[name])]
     staying = [name for name in need.any_of if name not in ended and is_on(getattr(stored, name))]
     return bool(ended) and not staying
 

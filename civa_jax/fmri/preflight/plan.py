@@ -186,7 +186,8 @@ class Plan(Generic[Source]):
                 n_rows = 2 * self.n_components + n_principal(self.n_components)
                 cached += min(n_scans, MOST_PEOPLE) * maps + 4 * n_training * n_rows * n_voxels
         stages = {"reading": reading, "solving": solving, "maps": max(checking, writing)}
-        return Resources(stages, max(reducing, own), cached, (n_scans + 6) * maps)
+        before_pooling = n_scans * maps // 2 if self.settings.pool else 0
+        return Resources(stages, max(reducing, own), cached, (n_scans + 6) * maps + before_pooling)
 
     def has_spare_memory(self, n_voxels: int, n_threads: int = 1) -> bool:
         """Tell whether the job, on so many threads, stays well below the limit."""

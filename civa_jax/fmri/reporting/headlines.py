@@ -34,7 +34,8 @@ def _of_test(study: Study, analysis: Analysis, finding: Finding) -> Headline:
         table = analysis.alike.likeness
         names = table["network"][table["q"] < alpha].unique().tolist()
         lines.append(_count(names, len(study.networks), "networks in which a group is alike"))
-    title = f"{finding.kind.words(record, settings).in_brief}, at q < {alpha:g}"
+    effect = finding.kind.words(record, settings).effect
+    title = f"{finding.kind.title}: {effect}, in {record.size}, at q < {alpha:g}"
     return Headline(title, lines, finding.threats)
 
 

@@ -118,6 +118,8 @@ def test_parcels_are_named_and_have_no_neighbours(tmp_path, no_figures):
     ]
     np.testing.assert_allclose(peaks["t"], at_peaks, rtol=1e-5)
     assert {*peaks["size"]} == {1}
+    with pytest.warns(CivaWarning, match="--tfce needs neighbours"):
+        assert fmri.report_study(folder, map_permutations=40).analysis_record.settings.tfce
     with pytest.raises(InputError, match="--tfce is an option of --map-permutations"):
         fmri.report_study(folder, map_permutations=0, tfce=True)
 

@@ -112,6 +112,13 @@ def test_two_numbers_are_two_groups(table, design, test, codes):
     np.testing.assert_allclose([numbered.F, numbered.df], [named.F, named.df])
 
 
+def test_a_measure_that_only_one_group_has_keeps_its_one_slope(table):
+    people = table.assign(ill=1 * (table["sex"] == "f"), dose=table["age"] * (table["sex"] == "f"))
+    with pytest.warns(CivaWarning, match="two numbers was taken as a number"):
+        found = fmri.design_test(table["y"], people, "ill + ill:dose", "ill:dose", pooled=True)
+    np.testing.assert_allclose(found.t, smf.ols("y ~ ill + dose", people).fit().tvalues["dose"])
+
+
 def test_sites_within_groups_count_alike_however_many_each_has(table):
     site = table["sex"] + np.where(table["sex"] == "f", table["site"], table["site"] > 1).astype(
         str

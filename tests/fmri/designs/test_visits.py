@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 from statsmodels.stats.anova import AnovaRM
 
-from civa_jax import InputError, fmri
+from civa_jax import CivaWarning, InputError, fmri
 from civa_jax._support.notes import Notes
-from civa_jax.fmri.designs.stated import as_table, read_stated, read_stored
+from civa_jax.fmri.designs.stated import as_table, read_sessions_files, read_stated, read_stored
 from civa_jax.fmri.designs.visits import Participants, Visit
 from civa_jax.fmri.files.tsv import write_table
 from tests.fmri.cohort import IDS, image, maps_as_tested, save, simulate
@@ -80,6 +80,12 @@ def test_sessions_files_come_before_the_datasets_table_but_not_before_another(co
     assert "age: numbers, from 20 to 45" in fmri.dry_run(
         **options, participants=cohort.participants
     )
+
+
+def test_a_sessions_file_that_cannot_be_read_is_named(tmp_path):
+    (path := tmp_path / "sub-1_sessions.tsv").touch()
+    with pytest.warns(CivaWarning, match=r"passed over.*sub-1_sessions\.tsv is empty"):
+        assert read_sessions_files({"sub-1": path}, ["age"], Notes()) == {}
 
 
 def test_redoing_a_report_loses_nothing_of_the_stored_table(clean, cohort, tmp_path, no_figures):
