@@ -174,6 +174,9 @@ def test_the_demo_finds_its_difference_and_shuffled_labels_find_none(tmp_path):
     study, account = demo.run_demo(tmp_path, overwrite=False, seed=0, progress=False)
     assert account.count(": found") == 2
     assert float(account.split("time courses: mean ")[1][:4]) > 0.9
+    assert "other pairs at q < 0.05: 0 of 43" in account
+    assert "maps that differ: 0; networks in which a group is alike: 0" in account
+    assert study.subgroups["subgroup"].max() == 1
     assert study.warnings == []
     assert "These scans are simulated" in (tmp_path / "report.html").read_text(encoding="utf-8")
     rng, matrices = np.random.default_rng(0), np.array([study.fnc(each) for each in study.ids])

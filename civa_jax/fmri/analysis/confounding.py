@@ -21,7 +21,7 @@ LEVEL = 0.05  # of q, whatever the study's alpha
 
 def _filled(properties: pd.DataFrame, design: Design) -> pd.DataFrame:
     """Return the properties that most tested scans have. The rest get the mean."""
-    own = properties.loc[list({s: None for sides in design.sides for ids in sides for s in ids})]
+    own = properties.loc[design.tested_scans]
     own = own.loc[:, own.notna().mean() > 0.5].astype(float)
     return own.fillna(own.mean())
 

@@ -56,6 +56,11 @@ class Design(NamedTuple):
         return [self.scans[row] for row in self.values.index]
 
     @property
+    def tested_scans(self) -> list[str]:
+        """Every scan of those rows."""
+        return [scan for sides in self.sides for side in sides for scan in side]
+
+    @property
     def is_of_change(self) -> bool:
         """Whether what is tested is each person's first side minus their second."""
         return len(self.scans[self.values.index[0]]) == 2

@@ -56,8 +56,7 @@ class Designs(NamedTuple):
     @property
     def scans(self) -> set[str]:
         """Every scan that is in a test."""
-        rows = (sides for design in self.tests.values() for sides in design.sides)
-        return {scan for sides in rows for side in sides for scan in side}
+        return {scan for design in self.tests.values() for scan in design.tested_scans}
 
     def describe(self) -> list[str]:
         """Give a line for each test, and an indented one for each of its terms."""

@@ -10,6 +10,7 @@ from civa_jax._support.notes import Notes, listed
 from civa_jax.errors import InputError
 from civa_jax.fmri.designs.formula import Formula, possible_names
 from civa_jax.fmri.designs.kinds import formula_of, is_of_visits
+from civa_jax.fmri.designs.scan_properties import SCAN_PROPERTIES
 from civa_jax.fmri.designs.stated import (
     SESSION_COLUMNS,
     Stated,
@@ -56,7 +57,7 @@ def _of_scans(
     if is_stated or key_of(name) not in properties:
         return None
     known = properties[key_of(name)].dropna().to_dict()
-    if not known:
+    if not known and not SCAN_PROPERTIES[key_of(name)].needs_values:
         raise InputError(
             f"The scans' {name} is unknown, so no test can name it. Give it as a column of the "
             "participants table."
@@ -88,9 +89,8 @@ def gather_table(
     of_scans, from_table, from_files = {}, [], {}
     for name in dict.fromkeys([*named_columns(settings, formula), *settings.covariates]):
         key = key_of(name)
-        if (
-            cells := _of_scans(name, formula, visits, properties, key in in_header | in_files)
-        ) is not None:
+        cells = _of_scans(name, formula, visits, properties, key in in_header | in_files)
+        if cells is not None:
             of_scans[name] = cells
             continue
         if key in in_files:

@@ -143,9 +143,8 @@ class Participants:
                 cell = next(iter(own.values()))
                 borrowed += [visit] if visit.session else []
             cells.append(cell or "")
-        self._tell_of_sessions(
-            name, [label for own in stated.values() for label in own], cells, borrowed, notes
-        )
+        labels = [label for own in stated.values() for label in own]
+        self._tell_of_sessions(name, labels, cells, borrowed, notes)
         return cells
 
     def _tell_of_sessions(
