@@ -70,29 +70,31 @@ def _by_nilearn(folder: Path, count: int) -> dict[str, float]:
 
 def _measure(sizes: tuple[int, int, int, int], count: int, is_quick: bool) -> Rows:
     plain, families = "group + age", "group + age + (1|family)"
-    permuted = "--map-permutations", count
-    cases = {
-        "no permutations": (plain, "--map-permutations", 0),
-        "no permutations, (1|family)": (families, "--map-permutations", 0),
-        "permutations": (plain, *permuted),
-        "permutations, (1|family)": (families, *permuted),
-        "permutations, --tfce": (plain, *permuted, "--tfce"),
+    cases: dict[str, tuple[str, int, list[str]]] = {
+        "plain": (plain, 0, []),
+        "(1|family)": (families, 0, []),
+        "permuted": (plain, count, []),
+        "permuted, (1|family)": (families, count // 5, []),
+        "permuted, --tfce": (plain, count // 10, ["--tfce"]),
     }
     with tempfile.TemporaryDirectory() as temporary:
         isolated(_write_study, folder := Path(temporary), *sizes)
         report = "report", folder / "study", "--participants", folder / "people.csv"
         rows: Rows = []
-        for name, (design, *flags) in [*cases.items()][-1 if is_quick else 0 :]:
-            cost = command(*report, "--design", design, "--test", "group", *flags)
-            rows.append({"case": name, "total": cost["total"], "peak_gb": cost["peak_gb"]})
+        for name, (design, draws, flags) in [*cases.items()][-1 if is_quick else 0 :]:
+            test = "--design", design, "--test", "group", "--map-permutations", draws
+            cost = command(*report, *test, *flags)
+            del cost["cores_busy"]
+            rows.append({"case": name, "permutations": draws} | cost)
             print(rows[-1], flush=True)
-        return [*rows, {"case": "nilearn's permuted_ols", **isolated(_by_nilearn, folder, count)}]
+        peer = {"case": "nilearn's permuted_ols", "permutations": count}
+        return [*rows, peer | isolated(_by_nilearn, folder, count)]
 
 
 def main() -> None:
     """Time the whole of ``civa report`` with each test of maps, at the paper's size."""
     experiment = Experiment("map_permutations", __doc__)
-    sizes, count = ((8, 3, 300, 12), 20) if experiment.quick else ((98, 60, PAPER_VOXELS, 3), 1000)
+    sizes, count = ((8, 3, 300, 12), 200) if experiment.quick else ((98, 60, PAPER_VOXELS, 3), 1000)
     measure = functools.partial(_measure, sizes, count, experiment.quick)
     table = pd.DataFrame(experiment.cell((*sizes, count), measure))
     experiment.save_table(table.assign(over_nilearn=table["total"] / table["total"].iloc[-1]))

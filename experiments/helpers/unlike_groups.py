@@ -10,6 +10,7 @@ import civa_jax
 from civa_jax import fmri
 from civa_jax.fmri.connectome.dwell import DwellScale
 from civa_jax.fmri.connectome.fnc_kinds import MEASURES
+from civa_jax.series.saturation import Saturation
 from civa_jax.studies.crosstalk import CohortMaps
 
 N_VOLUMES, TR, ALPHA = 200, 2.0, 0.05
@@ -89,6 +90,13 @@ def _dynamics(scans: list[Scan], cleaned: list[np.ndarray], corrections: bool) -
     return np.column_stack([found.share, dwell, found.transitions_per_minute])
 
 
+def corrected_maps(own: civa_jax.Networks, leaks: np.ndarray | None = None) -> list[np.ndarray]:
+    """Return unpooled maps, all with references, as the command tests them."""
+    mean = own.maps.mean(axis=0)
+    cohort, saturation = CohortMaps.of(mean, leaks), Saturation.of(mean, own.timecourses)
+    return [cohort.corrected(saturation.evened(maps, k)) for k, maps in enumerate(own.maps)]
+
+
 def findings(difference: str, n_people: int, seed: int) -> list[dict[str, Any]]:
     """Fit one cohort by the guided preset, and tell which tests find anything, as the command's.
 
@@ -103,7 +111,6 @@ def findings(difference: str, n_people: int, seed: int) -> list[dict[str, Any]]:
             for pool in (True, False)
         )
     assert pooled._pool is not None
-    cohort = CohortMaps.of(own.maps.mean(axis=0), pooled._pool.leaks)
     cleaned = [*map(_cleaned, scans, own.timecourses)]
     upper, trs, rows = np.triu_indices(len(references), 1), [scan.tr for scan in scans], []
     for corrections in (True, False):
@@ -113,7 +120,7 @@ def findings(difference: str, n_people: int, seed: int) -> list[dict[str, Any]]:
             matrices = fmri.cohort_fnc(cleaned, kind, tr=trs, corrections=corrections)
             q[kind] = fmri.group_test(MEASURES[kind].scaled(matrices[:, *upper]), groups).q
         q["dynamics"] = fmri.group_test(_dynamics(scans, cleaned, corrections), groups).q
-        maps = map(cohort.corrected, own.maps) if corrections else pooled.maps
+        maps = corrected_maps(own, pooled._pool.leaks) if corrections else pooled.maps
         q["maps"] = stats.false_discovery_control(fmri.group_test(maps, groups).q.min(axis=1))
         alike = civa_jax.group_likeness(own, groups, permutations=1000, corrections=corrections)
         q["likeness"] = alike["q"].to_numpy()

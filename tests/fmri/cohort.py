@@ -6,6 +6,8 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
+from scipy import stats
 
 SHAPE = (12, 12, 10)
 AFFINE = np.array([[-8.0, 0, 0, 44], [0, 8, 0, -60], [0, 0, 8, -24], [0, 0, 0, 1]])
@@ -97,13 +99,19 @@ def results_in(folder):
 
 
 def maps_as_tested(study, ids):
-    """Return (scans, voxels, maps): less their regression on the mean maps, over their strength."""
+    """Return (scans, voxels, maps): evened, less their regression on the mean maps, and scaled."""
     mean = study.mean_maps.get_fdata()[INSIDE]
+    series = {each: study.timecourses(each).to_numpy()[:, :3] for each in study.ids}
+    shares = pd.Series(
+        {each: (own @ stats.zscore(mean[:, :3]).T).var() for each, own in series.items()}
+    ).clip(upper=0.95)
+    ratios, energy = shares / (1 - shares), (mean[:, :3] ** 2).sum(axis=1, keepdims=True)
+    by_place = np.minimum(shares.mean() * energy / energy.mean(), 0.95)
     found = []
     for each in ids:
         path = study.folder / f"subjects/{each}/{each}_own_maps.npy"
         own = study.space.to_image(np.float32(np.load(path))) if path.exists() else study.maps(each)
-        own = own.get_fdata()[INSIDE]
+        own = own.get_fdata()[INSIDE] * np.sqrt(1 + (ratios[each] / ratios.mean() - 1) * by_place)
         left = own - mean @ np.linalg.lstsq(mean, own)[0]
         found.append(mean + left * (mean**2).sum(axis=0) / (mean * own).sum(axis=0))
     return np.array(found)

@@ -11,10 +11,11 @@ import pandas as pd
 from civa_jax._support.notes import Notes
 from civa_jax._support.workers import Workers
 from civa_jax.fmri.analysis.confounding import FINDINGS, ScanCheck, threat
-from civa_jax.fmri.analysis.map_tests import MapTest, TestedMaps, run_map_test
+from civa_jax.fmri.analysis.map_tests import MapTest, run_map_test
 from civa_jax.fmri.analysis.peaks import peaks_of
 from civa_jax.fmri.analysis.tested import connectivity, dynamics
 from civa_jax.fmri.analysis.tested.base import ScanResults, TestedMeasure
+from civa_jax.fmri.analysis.tested_maps import TestedMaps
 from civa_jax.fmri.designs import pair_tests
 from civa_jax.fmri.designs.any_design import run_test
 from civa_jax.fmri.designs.formula import name_of

@@ -11,16 +11,14 @@ from scipy import stats
 from civa_jax._support import memory
 from civa_jax._support.notes import Notes
 from civa_jax._support.workers import Workers
+from civa_jax.fmri.analysis.tested_maps import TestedMaps
 from civa_jax.fmri.designs.any_design import run_test
 from civa_jax.fmri.designs.model import maps_at_once
 from civa_jax.fmri.designs.participants import Design
 from civa_jax.fmri.designs.permutation import Enhance, family_wise
 from civa_jax.fmri.designs.t_tests import PairedMoments
 from civa_jax.fmri.inputs.settings import AnalysisSettings
-from civa_jax.fmri.results import layout
-from civa_jax.fmri.results.own_maps import read_own_maps
 from civa_jax.fmri.results.study import Study
-from civa_jax.studies.crosstalk import CohortMaps
 
 _MOST_HELD = 2**30  # bytes of people's maps, for permutations
 
@@ -54,55 +52,6 @@ class MapTest(NamedTuple):
         A map's least q is Simes's p for all of it.
         """
         return stats.false_discovery_control(self.q.min(axis=1))
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class TestedMaps:
-    """Reads scans' maps as they are tested. Make it with `of`.
-
-    Attributes:
-        cohort: What the maps are corrected by; None without corrections.
-        reads_own_maps: Whether the maps before pooling are read in place of the pooled ones.
-    """
-
-    study: Study
-    cohort: CohortMaps | None = None
-    reads_own_maps: bool = False
-
-    @classmethod
-    def of(cls, study: Study, corrections: bool, notes: Notes) -> "TestedMaps":
-        """Return those of a study."""
-        if not corrections:
-            return cls(study.for_workers())
-        first = study.folder / layout.subject_file(study.ids[0], layout.OWN_MAPS)
-        has_own, pooling, stem = first.is_file(), study.record.pooling, layout.MEAN_MAPS
-        if study.record.settings.pool and not has_own:
-            stem = layout.GUIDE  # pooled maps depart from that
-            notes.remark(
-                "This fit kept only its pooled maps, in which groups that differ in noise or in "
-                "length seem to differ. Fit again to test the maps before pooling."
-            )
-        leaks = None
-        if has_own and pooling is not None and pooling.n_leaks:
-            leaks = study.values(layout.POOLING_LEAKS).astype(np.float32)
-        cohort = CohortMaps.of(study.values(stem).astype(np.float32), leaks)
-        return cls(study.for_workers(), cohort, has_own)
-
-    def _of_scan(self, scan: str) -> np.ndarray:
-        study, name = self.study, layout.subject_file(scan, layout.OWN_MAPS)
-        if self.reads_own_maps:
-            try:
-                maps = read_own_maps(study.folder / name, (len(study.names), study.space.size))
-            except (OSError, ValueError) as error:
-                raise study.damaged(name, error) from error
-        else:
-            maps = study.values(layout.subject_file(scan, "maps")).astype(np.float32)
-        return maps if self.cohort is None else self.cohort.corrected(maps)
-
-    def mean(self, which: slice, ids: list[str]) -> np.ndarray:
-        """Return some maps, averaged over some scans."""
-        maps = [self._of_scan(scan)[which].copy() for scan in ids]
-        return maps[0] if len(maps) == 1 else np.mean(maps, axis=0, dtype=float)
 
 
 def _changes(maps: Iterator[np.ndarray], moments: PairedMoments | None) -> Iterator[np.ndarray]:

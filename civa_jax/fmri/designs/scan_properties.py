@@ -14,8 +14,8 @@ class ScanProperty(NamedTuple):
 
     Attributes:
         words: What it is, to follow "the scans'".
-        endangers: The kinds of finding that it can bring about, as keys of
-            `confounding.FINDINGS`. ``experiments.error_rates`` measures them.
+        endangers: The kinds of finding that it may bring about despite the corrections, as
+            keys of `confounding.FINDINGS`.
         negligible: A term that moves it by less is no threat, however sure that is. This is the
             root mean square of what the term explains, which for two equal groups is half their
             gap, over the property's mean. For censoring it is over the kept volumes.

@@ -115,8 +115,8 @@ def _tests(study: Study) -> list[str]:
         )
     if settings.corrections:
         sentences.append(
-            "Before any test, each scan's unpooled maps were scaled to the strength of the "
-            "cohort's mean maps, and cleared of all that lies along those."
+            "Before any test, each scan's unpooled maps were evened for its noise, scaled to the "
+            "strength of the cohort's mean maps, and cleared of all that lies along those."
         )
     if settings.map_permutations:
         is_enhanced = settings.tfce and study.space.neighbourhood is not None

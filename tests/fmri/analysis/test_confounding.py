@@ -10,6 +10,7 @@ import civa_jax
 from civa_jax import CivaWarning, InputError, fmri
 from civa_jax.fmri.results.mismatches import MismatchCheck
 from civa_jax.series.pooling import training_scans
+from civa_jax.series.saturation import Saturation
 from experiments.helpers import unlike_groups
 from tests.fmri.cohort import IDS, INSIDE, image, save, simulate
 from tests.fmri.designs.test_designs import z_of
@@ -66,13 +67,24 @@ def test_a_fit_is_not_lost_to_a_test_that_only_it_could_check(fit, cohort, tmp_p
 
 
 @pytest.mark.example
-@pytest.mark.parametrize(("difference", "measure"), [("length", "maps"), ("censoring", "dynamics")])
+@pytest.mark.parametrize(("difference", "measure"), [("noise", "maps"), ("censoring", "dynamics")])
 def test_whole_scans_keep_the_error_rate_only_with_corrections(difference, measure):
     rows = pd.DataFrame(
         [row for seed in range(6) for row in unlike_groups.findings(difference, 24, seed)]
     )
     counts = rows.groupby("corrections")[measure].sum()
     assert counts[True] <= 1 < counts[False]
+
+
+def test_evening_gives_scans_of_any_noise_the_same_shape():
+    true = 1.5 * np.exp(-(np.linspace(-2, 2, 200) ** 2))[None]
+    noise = np.array([3.0, 5.0])
+    maps = true / np.sqrt(true**2 + noise[:, None, None] ** 2)
+    amplitudes = np.sqrt((maps**2).mean(axis=2, keepdims=True))
+    saturation = Saturation.of((maps / amplitudes).mean(axis=0), amplitudes)
+    before = maps[0] / maps[1]
+    after = saturation.evened(maps[0], 0) / saturation.evened(maps[1], 1)
+    assert np.ptp(after) < 0.1 * np.ptp(before)
 
 
 @pytest.mark.example
