@@ -28,7 +28,10 @@ def _matrix(formula: Formula, table: pd.DataFrame, corrections: bool) -> DesignM
     try:
         return design_matrix(formula, table, two_are_levels=corrections)
     except InputError as error:
-        matrix = design_matrix(formula, table, two_are_levels=False)
+        try:
+            matrix = design_matrix(formula, table, two_are_levels=False)
+        except InputError:
+            raise error from None
         warn_caller(f"A column of two numbers was taken as a number. As two groups: {error}")
         return matrix
 

@@ -43,11 +43,8 @@ def headlines(study: Study, analysis: Analysis) -> list[Headline]:
     """Sum up each test, and then what needs no test."""
     lines = [f"Evidence: {evidence_in_brief(study)}"]
     if analysis.alike is not None:
-        divided = [
-            n
-            for n, count in zip(study.networks, analysis.alike.subgroups.counts, strict=True)
-            if count > 1
-        ]
+        counts = zip(study.networks, analysis.alike.subgroups.counts, strict=True)
+        divided = [network for network, count in counts if count > 1]
         lines.append(_count(divided, len(study.networks), "networks have subgroups of people"))
     if analysis.dynamics is not None:
         lines.append(f"Dynamics: {change_in_brief(study)}")

@@ -132,6 +132,10 @@ def test_sites_within_groups_count_alike_however_many_each_has(table):
     np.testing.assert_allclose(found.F, fit.compare_f_test(smf.ols("y ~ sex", people).fit())[0])
     with pytest.raises(InputError, match="Each level of site lies within one of sex.*'sex / site'"):
         fmri.design_test(table["y"], people, "sex + site", "sex")
+    with pytest.raises(InputError, match="nested"):
+        fmri.design_test(
+            table["y"], people.assign(sex=1 + (table["sex"] == "f")), "sex + site", "sex"
+        )
 
 
 def test_a_hyphen_is_part_of_a_name_that_is_a_column(table):
