@@ -86,7 +86,7 @@ def _other_measure(
         notes.remark(
             f"So that {settings.connectivity} connectivity does not follow a scan's length, it is "
             f"the mean over pieces of {n_volumes} volumes, as the shortest scan allows. Compare it "
-            "only with results from pieces of that length. If that scan is very short, --exclude it."
+            "only with results from such pieces. If that scan is very short, --exclude it."
         )
     matrices = dict(zip(ids, stack, strict=True))
     for scan, matrix in matrices.items():
