@@ -13,11 +13,12 @@ from civa_jax import InputError, fmri
 from civa_jax._support.ledger import ledger_of
 from civa_jax._support.notes import Notes
 from civa_jax.errors import Problems
-from civa_jax.fmri.designs.participants import read_groups, read_participants
+from civa_jax.fmri.designs.participants import read_groups
 from civa_jax.fmri.inputs.finding import bids, discovery, hcp, selection
 from civa_jax.fmri.inputs.identity.manifest import read_manifest
 from tests.conftest import ROOT
 from tests.fmri.cohort import IDS, INSIDE, MOTION, fmriprep
+from tests.fmri.people import read_participants
 
 pytestmark = pytest.mark.filterwarnings("ignore::civa_jax.CivaWarning")
 

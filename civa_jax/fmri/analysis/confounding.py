@@ -32,8 +32,7 @@ class ScanCheck:
     def __init__(self, properties: pd.DataFrame, design: Design) -> None:
         own, model = _filled(properties, design), design.model
         self._by_scan = dict(zip(own.index, own.to_numpy(), strict=True))
-        sides = np.array([[self._mean(ids) for ids in row] for row in design.sides])
-        values = sides[:, 0] - sides[:, 1] if design.is_of_change else sides[:, 0]
+        _, values = design.measured(self._mean)
         left = model.beyond_other_terms(values)
         scales = own.mean()
         scales["censored"] = scales["kept"]

@@ -59,8 +59,7 @@ class Finding(NamedTuple):
 def _table(
     kind: TestKind, design: Design, measure: TestedMeasure, permutations: int
 ) -> pd.DataFrame:
-    sides = np.array([[*map(measure.of_scans, own)] for own in design.sides]).swapaxes(0, 1)
-    values = sides[0] - sides[1] if design.is_of_change else sides[0]
+    sides, values = design.measured(measure.of_scans)
     test = run_test(values, design.model, permutations)
     effects = kind.effects(design, test, sides, measure.unscale)
     return pd.DataFrame({**measure.labels, **pair_tests.result_columns(test, effects)})

@@ -212,8 +212,8 @@ class _TermOfFormula(TestKind):
         if table is None or formula is None:
             return None
         if sessions and settings.paired:
-            ids = {each for sides in sessions.scans.values() for side in sides for each in side}
-            design = read_any_design(table.only(ids), formula, inputs.assumptions, notes)
+            paired = table.only({*sessions.tested_scans})
+            design = read_any_design(paired, formula, inputs.assumptions, notes)
             return design._replace(scans=sessions.scans)
         if is_of_visits(formula):
             return read_any_design(table.of_visits(), formula, inputs.assumptions, notes)

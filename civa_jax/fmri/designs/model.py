@@ -10,6 +10,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from civa_jax.series.scaling import without
+
 _IN_CACHE = 2**16
 # For each voxel, a test of maps holds its sums, the rows that wait, and these many numbers more.
 _ARRAYS = 10
@@ -87,8 +89,7 @@ class Model(abc.ABC):
 
     def beyond_other_terms(self, values: np.ndarray) -> np.ndarray:
         """Return what least squares on all terms but the tested one leaves of (people, any)."""
-        others = self.basis[:, : -self.n_tested]
-        return values - others @ (others.T @ values)
+        return without(values, self.basis[:, : -self.n_tested])
 
     @property
     def n_sums(self) -> int:

@@ -1,8 +1,7 @@
 """From a participants table to the design of a test."""
 
 import re
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +18,8 @@ from civa_jax.fmri.designs.column_values import (
 )
 from civa_jax.fmri.designs.formula import Formula
 from civa_jax.fmri.designs.model import Model
-from civa_jax.fmri.designs.stated import read_stated
 from civa_jax.fmri.designs.variances import model_of
-from civa_jax.fmri.designs.visits import Participants, Visit
+from civa_jax.fmri.designs.visits import Participants
 from civa_jax.fmri.files.text import key_of
 
 
@@ -65,20 +63,19 @@ class Design(NamedTuple):
         """Whether what is tested is each person's first side minus their second."""
         return len(self.scans[self.values.index[0]]) == 2
 
+    def measured(
+        self, of_scans: Callable[[list[str]], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a measure as (sides, rows, values), and the (rows, values) that are tested."""
+        sides = np.array([[*map(of_scans, own)] for own in self.sides]).swapaxes(0, 1)
+        return sides, sides[0] - sides[1] if self.is_of_change else sides[0]
+
 
 class Assumptions(NamedTuple):
     """The options of these names."""
 
     pooled: bool = False
     corrections: bool = True
-
-
-def read_participants(
-    path: Path, people: Mapping[str, Sequence[str]], names: Sequence[str], notes: Notes
-) -> Participants:
-    """Join a table to ``people``, who are given with their files and have no sessions."""
-    stated = read_stated(path, people, names, notes)
-    return Participants(path, stated or {}, {Visit(person): [] for person in people})
 
 
 def _contrast(groups: pd.Series, named: Sequence[str] | None, where: str) -> tuple[str, str]:

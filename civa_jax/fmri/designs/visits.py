@@ -13,7 +13,6 @@ from civa_jax.fmri.designs.column_values import Column, read_column
 from civa_jax.fmri.designs.stated import (
     EVERY_SESSION,
     Stated,
-    as_table,
     is_given,
     session_key,
     spelling_in,
@@ -74,11 +73,6 @@ class Participants:
     visits: Mapping[Visit, list[str]]
     of_scans: Mapping[str, Mapping[Visit, str]] = dataclasses.field(default_factory=dict)
     by_visit: bool = False
-
-    @property
-    def cells(self) -> pd.DataFrame:
-        """What is stated, as a table."""
-        return as_table(self.stated)
 
     def _row_of(self, visit: Visit) -> str:
         return str(visit) if self.by_visit else visit.person

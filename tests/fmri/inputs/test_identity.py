@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from civa_jax._support.notes import Notes
-from civa_jax.fmri.designs.participants import read_participants
+from civa_jax.fmri.designs.stated import as_table, read_stated
 from civa_jax.fmri.inputs.identity.people import SAME_SCAN, Identity, guess_people
 from civa_jax.fmri.inputs.identity.scan_ids import name_scans, names_of
 from tests.fmri.inputs.layouts import STYLES, UNCLEAR, path_of
@@ -64,7 +64,7 @@ def test_a_known_layout_is_read_and_joins_its_table(tmp_path_factory, name, data
         for (path, (_, label, *_)), own in zip(truth.items(), names, strict=True):
             files.setdefault(own.person, []).append(f"/data/{path}")
             expected[own.person] = "ba"[labels.index(label) % 2]
-        cells = read_participants(table, files, ["group"], Notes()).cells
+        cells = as_table(read_stated(table, files, ["group"], Notes()))
         assert cells["group"].to_dict() == expected
 
 

@@ -8,9 +8,10 @@ import pytest
 
 from civa_jax import CivaWarning, InputError
 from civa_jax._support.notes import Notes
-from civa_jax.fmri.designs.participants import read_groups, read_participants
+from civa_jax.fmri.designs.participants import read_groups
 from civa_jax.fmri.files.tsv import write_table
 from civa_jax.fmri.inputs.templates.labels import read_labels
+from tests.fmri.people import read_participants
 
 PEOPLE = ["sub-0050772", "sub-0050773", "sub-0050774", "sub-0050775", "sub-0050776"]
 TABLE = (
